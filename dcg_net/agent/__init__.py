@@ -1,0 +1,1 @@
+"""One agent's life: settings, forming, solving, recovering and leaving."""

@@ -1,0 +1,59 @@
+"""Who an agent is, and how it finds and watches the others."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from dcg_net.net.address import Address
+from dcg_net.net.limits import MAX_MEMBERS
+from dcg_net.problem.names import check_name
+
+
+def _listenable(text: str) -> str:
+    return str(Address.parse(text))
+
+
+def _dialable(text: str) -> str:
+    address = Address.parse(text)
+    if address.is_wildcard or address.port == 0:
+        raise ValueError("nobody can dial a wildcard host or port 0")
+    return str(address)
+
+
+class Timeouts(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    peer_timeout: float = Field(default=10.0, ge=0.05)
+    """The silence after which a peer is lost. Shorter finds faults sooner, and mistakes more."""
+    patience: float = Field(default=60.0, ge=0)
+    """How long to wait for the swarm to form, or for a lost agent to return."""
+
+
+class AgentSettings(Timeouts):
+    name: Annotated[str, AfterValidator(check_name)]
+    agents: int = Field(ge=1, le=MAX_MEMBERS)
+    """The size of the swarm."""
+    listen: Annotated[str, AfterValidator(_listenable)] = "127.0.0.1:0"
+    join: tuple[Annotated[str, AfterValidator(_dialable)], ...] = ()
+    """Ways into the swarm. One that answers is enough."""
+    advertise: Annotated[str, AfterValidator(_dialable)] | None = None
+    """Where neighbors dial this agent, if not at `listen`."""
+    swarm: Annotated[str, AfterValidator(check_name)] = "default"
+    tls: Path | None = None
+    """A folder with ca.pem, cert.pem and key.pem, as `dcg-net certs` writes it."""
+    insecure: bool = False
+
+    @field_validator("join", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value or ()
+
+    @model_validator(mode="after")
+    def _safe_by_default(self) -> Self:
+        if not (Address.parse(self.listen).is_loopback or self.tls or self.insecure):
+            raise ValueError(
+                f"Listening on {self.listen} lets other machines in. Pass --tls FOLDER "
+                "(see dcg-net certs), or --insecure on a network that you trust."
+            )
+        return self

@@ -1,0 +1,1 @@
+"""Frames, connections, TLS, gossip, and rounds over the spanning tree."""

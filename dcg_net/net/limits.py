@@ -1,0 +1,35 @@
+"""Every bound on what a peer can make an agent hold or wait for.
+
+Past one of these, that connection is refused or closed, and nothing else is affected.
+"""
+
+MAX_HANDSHAKE_BYTES = 4096
+"""A frame from a connection that has not yet been admitted."""
+
+MAX_FRAME_BYTES = 2**30
+"""Any later frame: 134 million shared entries, or a submitted block of that size."""
+
+MAX_MEMBERS = 20_000
+
+MAX_ITEMS = 200_000
+"""The values in one control message, over all of its arrays and maps."""
+
+MAX_NESTING = 8
+"""The depth of a control message."""
+
+MAX_QUEUED_FRAMES = 8
+"""Unread solver frames on one link. Rounds go in lock step, so an honest peer queues two."""
+
+MAX_UNSENT_BYTES = 64 * 2**20
+"""Control messages piled up for a peer that does not read them."""
+
+MAX_STRANGERS = 512
+"""Connections that have not finished their handshake. The oldest makes room for a new one."""
+
+MAX_CLIENTS = 128
+"""Admitted connections that are not links: `status` and `submit`."""
+
+HANDSHAKE_SECONDS = 10.0
+
+MAX_PENDING_JOBS = 64
+"""Submitted jobs that wait at one daemon."""

@@ -1,0 +1,1 @@
+"""Blocks and their checks, overlaps between them, and splitting an assembled matrix."""

@@ -1,0 +1,144 @@
+"""Turn whatever a user hands over into checked float64 arrays.
+
+Every matrix, vector and index list passes through here, from a file or from Python. Messages
+count positions from `base`: 0 for Python and NumPy files, 1 for MATLAB and Matrix Market.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dcg_net.errors import InputError
+
+Vector: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+Matrix: TypeAlias = Any
+"""A 2-D float64 array or a SciPy CSR array; in a block, also a LinearOperator."""
+
+MAX_UNKNOWNS = 2**31 - 1
+"""Global indices stay below this."""
+
+SYMMETRY_TOLERANCE = 1e-9
+"""Relative to the largest entry. Residuals use S as given, so slack here cannot fake an answer."""
+
+
+def as_matrix(value: Any, what: str, base: int = 0) -> Matrix:
+    """Return a finite float64 copy of a dense or sparse matrix of any shape."""
+    if not sparse.issparse(value):
+        dense = _real(value, what)
+        if dense.ndim < 2 and dense.size < 2:
+            dense = dense.reshape(dense.size, dense.size)
+        if dense.ndim != 2:
+            raise InputError(f"{what} must be a matrix, but has shape {dense.shape}.")
+        _require_finite(dense, what, base)
+        return dense
+    if value.ndim != 2:
+        raise InputError(f"{what} must be a matrix, but has shape {value.shape}.")
+    _require_real(value.dtype, what)
+    try:
+        if hasattr(value, "check_format"):
+            value.check_format(full_check=True)
+        matrix = sparse.csr_array(value.astype(np.float64))
+    except ValueError as error:
+        raise InputError(f"{what} is not a valid sparse matrix: {error}.") from None
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if max(matrix.nnz, *matrix.shape) <= MAX_UNKNOWNS:  # narrow indices make products faster
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        k = int(np.argmin(np.isfinite(entries.data)))
+        raise _not_finite(what, (entries.row[k], entries.col[k]), entries.data[k], base)
+    return matrix
+
+
+def as_symmetric(value: Any, what: str, base: int = 0) -> Matrix:
+    """Like `as_matrix`, for a matrix that must be square and symmetric."""
+    S = as_matrix(value, what, base)
+    if S.shape[0] != S.shape[1]:
+        raise InputError(f"{what} must be square, but is {S.shape[0]} × {S.shape[1]}.")
+    difference = S - S.T
+    if largest(difference) > SYMMETRY_TOLERANCE * largest(S):
+        i, j = divmod(int(abs(difference).argmax()), S.shape[0])
+        raise InputError(
+            f"{what} is not symmetric: S[{i + base},{j + base}] = {float(S[i, j])} but "
+            f"S[{j + base},{i + base}] = {float(S[j, i])}. "
+            "If it holds one triangle, mirror it first."
+        )
+    return S
+
+
+def as_vector(value: Any, what: str, base: int = 0) -> Vector:
+    """Return a finite float64 copy of a vector, given flat, as a row or as a column."""
+    vector = _flat(value, what)
+    _require_finite(vector, what, base)
+    return vector
+
+
+def as_indices(value: Any, what: str, base: int = 0) -> Indices:
+    """Return distinct whole numbers, counted from `base`, as 0-based indices."""
+    if getattr(value, "dtype", None) == np.bool_:
+        raise InputError(f"{what} holds true and false. Give the positions, not a mask.")
+    numbers = _flat(value, what)
+    for bad, rule in (
+        (numbers != np.floor(numbers), "must be whole numbers"),
+        (numbers < base, f"start at {base}"),
+        (numbers >= MAX_UNKNOWNS + base, f"must be below {MAX_UNKNOWNS + base}"),
+    ):
+        if bad.any():
+            raise InputError(f"{what} holds {numbers[bad][0]:.15g}, but indices {rule}.")
+    indices = numbers.astype(np.int64)
+    ordered = np.sort(indices)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if repeated.size:
+        raise InputError(f"{what} holds {repeated[0]} more than once. List each index once.")
+    return indices - base
+
+
+def largest(values: Matrix) -> float:
+    """The largest magnitude in a dense or sparse array; 0 for an empty one."""
+    data = values if isinstance(values, np.ndarray) else values.data
+    return float(max(data.max(), -data.min())) if data.size else 0.0
+
+
+def _flat(value: Any, what: str) -> Vector:
+    array = value if sparse.issparse(value) else _real(value, what)
+    if 0 not in array.shape and sum(length > 1 for length in array.shape) > 1:
+        raise InputError(f"{what} must be a vector, but has shape {array.shape}.")
+    return (_real(array.toarray(), what) if sparse.issparse(array) else array).reshape(-1)
+
+
+def _real(value: Any, what: str) -> Vector:
+    if np.ma.is_masked(value):
+        raise InputError(f"{what} has masked entries. Fill them in first.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{what} has rows of different lengths.") from None
+    _require_real(array.dtype, what)
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def _require_real(dtype: np.dtype[Any], what: str) -> None:
+    if dtype.kind == "c":
+        raise InputError(
+            f"{what} is complex, and only real systems are solved. "
+            "Write a Hermitian system in its real form, [[Re, -Im], [Im, Re]]."
+        )
+    if dtype.kind not in "biuf":
+        raise InputError(f"{what} must hold numbers, but holds {dtype.name} values.")
+
+
+def _require_finite(array: Vector, what: str, base: int) -> None:
+    finite = np.isfinite(array)
+    if not finite.all():
+        place = np.unravel_index(np.argmin(finite), array.shape)
+        raise _not_finite(what, place, array[place], base)
+
+
+def _not_finite(what: str, place: tuple[Any, ...], value: Any, base: int) -> InputError:
+    where = ",".join(str(int(k) + base) for k in place)
+    return InputError(f"{what} holds {float(value)} at [{where}]. Every entry must be finite.")

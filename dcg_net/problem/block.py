@@ -1,0 +1,142 @@
+"""One agent's share of a problem."""
+
+import copy
+import hashlib
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from dcg_net.errors import InputError
+from dcg_net.problem.arrays import Indices, Matrix, Vector, as_indices, as_symmetric, as_vector
+
+
+class Block:
+    """The global indices Cᵢ (0-based, in any order), and Sᵢ and sᵢ restricted to them.
+
+    `S` is a NumPy array, a SciPy sparse array or, for an `Agent`, a `LinearOperator`. Without
+    `indices`, `S` and `s` have full size, and Cᵢ is the rows where either is non-zero. `name`
+    labels the block in messages and reports. `size` is the number of unknowns in the whole
+    problem, needed only if no agent holds the last ones.
+
+    A block is checked once and keeps read-only copies, so later changes to the arrays that it
+    was made from do not reach it.
+    """
+
+    def __init__(
+        self,
+        indices: Any = None,
+        S: Any = None,
+        s: Any = None,
+        *,
+        name: str | None = None,
+        size: int = 0,
+    ) -> None:
+        self.name = name
+        label = self._label
+        if S is None or s is None:
+            raise InputError(f"{label}a block needs both S and s.")
+        matrix = (
+            _operator(S, label) if isinstance(S, LinearOperator) else as_symmetric(S, f"{label}S")
+        )
+        rows = matrix.shape[0]
+        rhs = _rhs(s, rows, label)
+        if indices is None:
+            held = _occupied(matrix, rhs)
+            size = max(size, rows)
+            if held.size < rows:
+                matrix, rhs = matrix[held][:, held], rhs[held]
+        else:
+            held = as_indices(indices, f"{label}indices")
+            if held.size != rows:
+                raise InputError(
+                    f"{label}there are {held.size} indices but S is {rows} × {rows}. "
+                    "Give one index for each row."
+                )
+        self._indices, self._s = held, rhs
+        self._S = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
+        self.size = max(size, int(held.max(initial=-1)) + 1)
+        for array in (held, rhs, *self._matrix_arrays()):
+            array.flags.writeable = False
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Block":
+        """Read a block file, in any format that the command line takes."""
+        from dcg_net.files.blocks import read_block
+
+        return read_block(path)
+
+    @property
+    def indices(self) -> Indices:
+        return self._indices
+
+    @property
+    def S(self) -> Matrix:
+        return self._S
+
+    @property
+    def s(self) -> Vector:
+        return self._s
+
+    def with_rhs(self, s: Any) -> "Block":
+        """The same block with another sᵢ, without checking or copying S again."""
+        other = copy.copy(self)
+        other._s = _rhs(s, self._indices.size, self._label)
+        other._s.flags.writeable = False
+        other._matrix_digest = self._matrix_digest
+        return other
+
+    def __repr__(self) -> str:
+        return f"<Block {self._label}{self._indices.size} indices>"
+
+    @property
+    def _label(self) -> str:
+        return f"{self.name}: " if self.name else ""
+
+    def _matrix_arrays(self) -> tuple[Any, ...]:
+        if isinstance(self._S, LinearOperator):
+            return ()
+        if sparse.issparse(self._S):
+            return self._S.indptr, self._S.indices, self._S.data
+        return (self._S,)
+
+    @cached_property
+    def _matrix_digest(self) -> bytes:
+        digest = hashlib.blake2b(self._indices.tobytes(), digest_size=16)
+        for array in self._matrix_arrays():
+            digest.update(array)
+        return digest.digest()
+
+
+def matrix_digest(block: Block) -> bytes:
+    """Equal for blocks with the same indices and S. Of an operator it covers only the indices."""
+    return block._matrix_digest
+
+
+def _operator(S: Any, label: str) -> Matrix:
+    if S.shape[0] != S.shape[1]:
+        raise InputError(f"{label}S must be square, but is {S.shape[0]} × {S.shape[1]}.")
+    if np.dtype(S.dtype).kind == "c":
+        raise InputError(f"{label}S is complex, and only real systems are solved.")
+    return S
+
+
+def _rhs(s: Any, rows: int, label: str) -> Vector:
+    rhs = as_vector(s, f"{label}s")
+    if rhs.size != rows:
+        raise InputError(
+            f"{label}s has {rhs.size} entries but S is {rows} × {rows}. They must agree."
+        )
+    return rhs
+
+
+def _occupied(S: Matrix, s: Vector) -> Indices:
+    if isinstance(S, LinearOperator):
+        return np.arange(s.size)
+    used = s != 0
+    for positions in S.nonzero():
+        used[positions] = True
+    return np.flatnonzero(used)

@@ -1,0 +1,24 @@
+"""Agents' names, which are users' text and stay text."""
+
+import unicodedata
+from collections.abc import Sequence
+
+from dcg_net.errors import InputError
+
+MAX_NAME_BYTES = 255
+_LISTED = 12
+
+
+def check_name(name: str) -> str:
+    """Return `name` if it can name an agent."""
+    if not name or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
+        raise InputError(f"{name!r} cannot name an agent: use printable text")
+    if len(name.encode()) > MAX_NAME_BYTES:
+        raise InputError(f"{name!r} cannot name an agent: it is over {MAX_NAME_BYTES} bytes long")
+    return name
+
+
+def listing(names: Sequence[str]) -> str:
+    """Names for a message, cut short where there are many."""
+    more = len(names) - _LISTED
+    return ", ".join(names[:_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -1,0 +1,1 @@
+"""The numerical methods, written against `Collective`: no socket, clock or file."""

@@ -1,0 +1,27 @@
+"""The solver options, on which every agent of a swarm must agree."""
+
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Method: TypeAlias = Literal["cg", "cg-classic", "admm"]
+PreconditionerName: TypeAlias = Literal["auto", "none", "jacobi", "block", "schwarz"]
+
+
+class SolverOptions(BaseModel):
+    """Converged means ‖Sx − s‖₂ ≤ max(rtol·‖s‖₂, atol) for the x that is returned."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    method: Method = "cg"
+    preconditioner: PreconditionerName = "auto"
+    rtol: float = Field(default=1e-8, ge=0)
+    atol: float = Field(default=0.0, ge=0)
+    max_iterations: int | None = Field(default=None, ge=0, lt=2**53)
+    """None allows 40 times the number of unknowns, and at least 20,000."""
+    reorthogonalize: bool = False
+    rho: float | None = Field(default=None, gt=0)
+    """ADMM's penalty. None takes the geometric mean of the blocks' diagonal entries."""
+
+    def iteration_limit(self, unknowns: int) -> int:
+        return max(20_000, 40 * unknowns) if self.max_iterations is None else self.max_iterations

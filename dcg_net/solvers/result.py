@@ -1,0 +1,77 @@
+"""What a solve returns, and its report."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, TypeAlias
+
+from dcg_net.problem.arrays import Indices, Vector
+
+Status: TypeAlias = Literal[
+    "converged",
+    "max_iterations",
+    "stagnated",
+    "inconsistent",
+    "indefinite",
+    "peer_lost",
+    "incomplete_swarm",
+]
+
+
+@dataclass(eq=False, kw_only=True)
+class Result:
+    """A solution, how the solve ended, and what it cost.
+
+    From `solve` and `Swarm`, `x` is the whole solution. From an `Agent` it is that agent's part,
+    in the order of `indices`, and `traffic` and `graph` are its own. The norms always concern the
+    whole system. After a swarm failure they cannot be recomputed, and are NaN.
+    """
+
+    x: Vector = field(repr=False)
+    indices: Indices | None = field(default=None, repr=False)
+    status: Status
+    message: str
+    iterations: int = 0
+    residual_norm: float = math.nan
+    relative_residual: float = math.nan
+    history: list[float] = field(default_factory=list, repr=False)
+    """The residual norm at the start and after each iteration."""
+    agents: int = 0
+    unknowns: int = 0
+    method: str = "cg"
+    preconditioner: str = "none"
+    condition_estimate: float | None = None
+    """Of the preconditioned matrix, from CG's own coefficients; a lower bound."""
+    seconds: dict[str, float] = field(default_factory=dict)
+    """`startup`, `setup` and `iterate`."""
+    traffic: dict[str, int] = field(default_factory=dict)
+    """`messages` and `bytes` sent; `global_sums` and `exchanges`, in rounds."""
+    recoveries: int = 0
+    """How often the solve resumed after a fault."""
+    graph: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
+    """By agent's name: its `neighbors`, and its `parent` in the spanning tree (None at a root)."""
+    solve_id: str = field(default="", repr=False)
+    """The same on the parts of one finished solve, and on no others. Empty after a failure."""
+    block_id: str = field(default="", repr=False)
+    """In an agent's part: a digest of the block and the options that it answers."""
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def report(self) -> dict[str, Any]:
+        """Everything but `x` and `indices`, fit for strict JSON: what is not finite is None."""
+        names = (f.name for f in fields(self) if f.name not in ("x", "indices"))
+        report = {name: _finite(getattr(self, name)) for name in names}
+        report["history"] = [_finite(norm) for norm in self.history]
+        return report
+
+    @classmethod
+    def from_report(cls, report: dict[str, Any], x: Vector, indices: Indices | None) -> "Result":
+        """The inverse of `report`. Keys that this version does not know are passed over."""
+        values = {f.name: report[f.name] for f in fields(cls) if report.get(f.name) is not None}
+        values["history"] = [math.nan if v is None else v for v in values.get("history", [])]
+        return cls(**{**values, "x": x, "indices": indices})
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

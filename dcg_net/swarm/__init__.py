@@ -1,0 +1,1 @@
+"""The local launcher: it starts daemons and gathers results, and takes no part in a solve."""

@@ -1,0 +1,17 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+PUBLIC_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def public_data():
+    """The folder of public matrices, grids and topologies, which is no part of the project."""
+    if not PUBLIC_DATA.is_dir():
+        pytest.skip("the public data is not beside this checkout")
+    return PUBLIC_DATA
