@@ -1,0 +1,1 @@
+"""Certificates, and the files that run a swarm under Compose, systemd or Kubernetes."""
