@@ -1,0 +1,102 @@
+"""NumPy's .npy and .npz files. Nothing is ever unpickled."""
+
+import math
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from scipy import sparse
+
+from dcg_net.errors import InputError
+from dcg_net.files.limits import check_inflated, check_sparse_shape
+from dcg_net.files.source import parsing
+from dcg_net.problem.arrays import Matrix, as_vector
+
+_SCIPY_KEYS = {"format", "shape", "data"}
+
+
+def read_npy(path: Path) -> Any:
+    with path.open("rb") as file, parsing(path, ".npy", "Write it with numpy.save."):
+        return _read_array(file, path.stat().st_size, f"{path}: the array")
+
+
+def npz_names(path: Path) -> list[str]:
+    with path.open("rb") as file, parsing(path, ".npz"), zipfile.ZipFile(file) as archive:
+        return list(_members(archive))
+
+
+def read_npz(path: Path) -> dict[str, Any]:
+    """The arrays by name. What `scipy.sparse.save_npz` wrote comes back as one array, `S`."""
+    with path.open("rb") as file, parsing(path, ".npz"), zipfile.ZipFile(file) as archive:
+        members = _members(archive)
+        check_inflated(path, sum(member.file_size for member in members.values()))
+        arrays = {}
+        for name, member in members.items():
+            with archive.open(member) as stream:
+                arrays[name] = _read_array(stream, member.file_size, f"{path}: {name}")
+        return {"S": _scipy_sparse(arrays, path)} if arrays.keys() >= _SCIPY_KEYS else arrays
+
+
+def from_triplets(arrays: Mapping[str, Any], name: str, size: int, path: Path, base: int) -> Matrix:
+    """The square sparse matrix stored as NAME_row, NAME_col and NAME_data."""
+    keys = [f"{name}_{part}" for part in ("row", "col", "data")]
+    if missing := [key for key in keys if key not in arrays]:
+        raise InputError(
+            f"{path}: {missing[0]} is missing. A sparse block needs {', '.join(keys)}."
+        )
+    row, column, data = (as_vector(arrays[key], f"{path}: {key}", base) for key in keys)
+    if not row.size == column.size == data.size:
+        raise InputError(
+            f"{path}: {', '.join(keys)} have {row.size}, {column.size} and {data.size} entries. "
+            "They must agree."
+        )
+    for key, positions in zip(keys, (row, column), strict=False):
+        bad = (positions < base) | (positions >= size + base) | (positions != np.floor(positions))
+        if bad.any():
+            raise InputError(
+                f"{path}: {key} holds {positions[bad][0]:.15g}, but positions within the block are "
+                f"whole numbers from {base} to {size - 1 + base}, one for each entry of s."
+            )
+    places = (row.astype(np.int64) - base, column.astype(np.int64) - base)
+    return sparse.coo_array((data, places), shape=(size, size))
+
+
+def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    return {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+
+
+def _read_array(file: IO[bytes], size: int, what: str) -> Any:
+    first_version = npy.read_magic(file) == (1, 0)
+    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        raise InputError(
+            f"{what} holds pickled Python objects, which are never loaded. Save plain arrays; "
+            "a block's sparse matrix goes in as S_row, S_col and S_data."
+        )
+    if math.prod(shape) * max(dtype.itemsize, 1) > size - file.tell() and dtype.itemsize:
+        raise InputError(
+            f"{what} declares the shape {shape}, but the file is too short to hold it. "
+            "Save or copy it again."
+        )
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _scipy_sparse(arrays: Mapping[str, Any], path: Path) -> Matrix:
+    """As `scipy.sparse.load_npz`, which would read the file again and trust its shape."""
+    layout = arrays["format"].astype(str).item()
+    shape, data = tuple(int(n) for n in arrays["shape"]), arrays["data"]
+    check_sparse_shape(path, shape, data.size)
+    if layout == "coo":
+        places = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
+        return sparse.coo_array((data, tuple(places)), shape=shape)
+    if layout == "dia":
+        return sparse.dia_array((data, arrays["offsets"]), shape=shape).tocoo()
+    build = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}[layout]
+    matrix = build((data, arrays["indices"], arrays["indptr"]), shape=shape)
+    matrix.check_format(full_check=True)
+    return matrix

@@ -1,0 +1,163 @@
+"""Block files, and the folders of them that make a problem."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net.errors import InputError
+from dcg_net.files import variables as named
+from dcg_net.files.archives import from_triplets
+from dcg_net.files.folders import UNCONVERGED, agent_name, by_agent
+from dcg_net.files.market import parse_header, write_market
+from dcg_net.files.matrices import Stored, checked_symmetric, read_stored, rhs_beside
+from dcg_net.files.output import atomic_write, check_suffix
+from dcg_net.files.results import SOLUTION_COMMENT
+from dcg_net.files.source import AnyPath, read_utf8, reading, stem_and_suffix, visible_files
+from dcg_net.problem.arrays import MAX_UNKNOWNS, as_indices, as_vector
+from dcg_net.problem.block import Block
+
+SUFFIXES = (".npz", ".mat", ".mtx")
+_KINDS = "NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx"
+_NEEDS = "A block holds S, s and, unless they have full size, indices."
+_LIKE_INDICES = re.compile(r"(global_?)?(ind(ices|icies|exes|ex|s)?|idxs?)|c_?i?", re.IGNORECASE)
+
+
+def read_block(path: AnyPath) -> Block:
+    """The block in a file, named after the file's stem."""
+    with reading(path) as file:
+        if file.suffix.lower() in named.SUFFIXES:
+            return _read_named(file)
+        if stem_and_suffix(file)[1] == ".mtx":
+            return _read_pair(file)
+        file.open("rb").close()  # a wrong path is the likelier mistake
+        raise InputError(f"{file}: this is no block file. Give {_KINDS}.")
+
+
+def block_paths(folder: AnyPath) -> dict[str, Path]:
+    """The block files in a folder by agent's name, sorted.
+
+    A file is left out only if it is known to be something else. A damaged one is an error, here
+    or when it is read, since the other blocks alone would give a wrong answer.
+    """
+    files = [path for path in visible_files(folder) if not path.name.endswith(UNCONVERGED)]
+    blocks = [
+        p for p in files if p.suffix.lower() in named.SUFFIXES and not named.holds_solution(p)
+    ]
+    for path in files:
+        if path.suffix.lower() not in named.SUFFIXES and stem_and_suffix(path)[1] in named.SUFFIXES:
+            raise InputError(f"{path}: only Matrix Market blocks may be compressed. Unpack it.")
+    blocks += _market_blocks([path for path in files if stem_and_suffix(path)[1] == ".mtx"])
+    return by_agent(blocks, folder, f"block files ({_KINDS})")
+
+
+def read_problem(folder: AnyPath) -> list[Block]:
+    """Every block in a folder, in the order of their names."""
+    return [read_block(path) for path in block_paths(folder).values()]
+
+
+def write_block(path: AnyPath, block: Block) -> None:
+    """Write NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx, by the ending of `path`."""
+    suffix = check_suffix(path, SUFFIXES)
+    if not isinstance(block.S, np.ndarray) and not sparse.issparse(block.S):
+        raise InputError(f"{path}: an operator cannot be stored. Give S as a matrix.")
+    if suffix == ".mtx":
+        _write_pair(Path(path), block)
+        return
+    stored: dict[str, Any] = {"indices": block.indices + named.index_base(Path(path))}
+    if suffix == ".npz" and sparse.issparse(block.S):
+        entries = block.S.tocoo()
+        stored |= {"S_row": entries.row, "S_col": entries.col, "S_data": entries.data}
+    else:
+        stored["S"] = block.S
+    named.write_variables(path, {**stored, "s": block.s, "size": block.size})
+
+
+def _read_named(path: Path) -> Block:
+    variables, base = named.read_variables(path), named.index_base(path)
+    s = as_vector(named.require(variables, "s", path, _NEEDS), f"{path}: s", base)
+    if not any(key in variables for key in ("S_row", "S_col", "S_data")):
+        S = named.require(variables, "S", path, _NEEDS)
+    elif "S" in variables:
+        raise InputError(f"{path}: it holds both S and S_row, S_col, S_data. Keep one of them.")
+    else:
+        S = from_triplets(variables, "S", s.size, path, base)
+    indices = None
+    if "indices" in variables:
+        indices = named.require(variables, "indices", path, _NEEDS)
+        indices = as_indices(indices, f"{path}: indices", base)
+    elif misnamed := [key for key in variables if _LIKE_INDICES.fullmatch(key)]:
+        # Read at full size, the block would land on the wrong unknowns.
+        raise InputError(
+            f"{path}: it holds {misnamed[0]} but no indices. Rename it to indices, or remove it "
+            "if S and s have full size."
+        )
+    size = named.whole_number(variables.get("size", 0), f"{path}: size")
+    if size > MAX_UNKNOWNS:
+        raise InputError(f"{path}: size is {size}, and the limit is {MAX_UNKNOWNS} unknowns.")
+    return _block(path, indices, Stored(S, f"{path}: S", base), s, size)
+
+
+def _read_pair(path: Path) -> Block:
+    S = read_stored(path, (), vector=False)
+    partner = rhs_beside(path)
+    if partner is None:
+        raise _no_partner(path)
+    with reading(partner):
+        s = as_vector(*read_stored(partner, (), vector=True))
+    return _block(path, None, S, s, 0)
+
+
+def _block(path: Path, indices: Any, S: Stored, s: Any, size: int) -> Block:
+    name = agent_name(path)
+    try:
+        return Block(indices, S.value, s, name=name, size=size)
+    except InputError as error:
+        # Block knows neither the file nor where it counts from. Only a bad S is checked twice.
+        cause = str(error).removeprefix(f"{name}: ")
+    checked_symmetric(S, path)
+    raise InputError(f"{path}: {cause}")
+
+
+def _market_blocks(paths: list[Path]) -> Iterator[Path]:
+    stems = {stem_and_suffix(path)[0] for path in paths}
+    partners = set()
+    for path in sorted(paths, key=lambda path: len(stem_and_suffix(path)[0])):
+        stem = stem_and_suffix(path)[0]
+        if stem in partners:
+            continue
+        if f"{stem}_b" in stems:
+            partners.add(f"{stem}_b")
+            yield path
+            continue
+        with reading(path):
+            data = read_utf8(path)
+            header = parse_header(data, path)
+        if SOLUTION_COMMENT.encode() in data[: header.end]:
+            continue
+        if header.shape[0] == header.shape[1] or min(header.shape) > 1:
+            raise _no_partner(path)
+        if stem.lower().endswith("_b"):
+            raise InputError(
+                f"{path}: this right-hand side has no matrix. Put {stem[:-2]}.mtx beside it, or "
+                "remove it."
+            )
+
+
+def _no_partner(path: Path) -> InputError:
+    return InputError(
+        f"{path}: this block has no right-hand side. Put {stem_and_suffix(path)[0]}_b.mtx beside "
+        "it, or move it out of the problem's folder."
+    )
+
+
+def _write_pair(path: Path, block: Block) -> None:
+    entries, held = sparse.coo_array(block.S), block.indices
+    S = sparse.coo_array((entries.data, (held[entries.row], held[entries.col])), (block.size,) * 2)
+    s = sparse.coo_array((block.s, (held, np.zeros_like(held))), (block.size, 1))
+    with atomic_write(path) as matrix, atomic_write(path.with_name(f"{path.stem}_b.mtx")) as rhs:
+        write_market(matrix, S)
+        write_market(rhs, s)

@@ -1,0 +1,39 @@
+"""How much a file may ask for, beyond what it really holds.
+
+A file's own bytes are bounded by the disk. These limits cover the two ways in which a small file
+can demand a lot of memory: compression, and a sparse array's declared size.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dcg_net.errors import InputError
+
+MAX_INFLATED_BYTES = 512 * 2**20
+MAX_INFLATION_RATIO = 50
+"""A compressed file may inflate to the larger of that many bytes and this many times its size."""
+
+MAX_SPARSE_ROWS = 50_000_000
+"""The rows or columns that a sparse array may declare, unless it holds as many entries."""
+
+
+def inflation_limit(path: Path) -> int:
+    return max(MAX_INFLATED_BYTES, MAX_INFLATION_RATIO * path.stat().st_size)
+
+
+def check_inflated(path: Path, size: int) -> None:
+    limit = inflation_limit(path)
+    if size > limit:
+        raise InputError(
+            f"{path}: it inflates past the limit of {limit // 2**20} MiB. "
+            "If it is meant to be that large, store it uncompressed, or as a sparse matrix."
+        )
+
+
+def check_sparse_shape(path: Path, shape: Sequence[int], entries: int) -> None:
+    if max(shape) > max(MAX_SPARSE_ROWS, entries):
+        raise InputError(
+            f"{path}: it declares a size of {' × '.join(map(str, shape))} for {entries} entries, "
+            f"and the limit is {MAX_SPARSE_ROWS} rows or columns. Check the size, or store only "
+            "the rows that are used, with their indices."
+        )

@@ -1,0 +1,275 @@
+"""Matrix Market files.
+
+SciPy's parser is fast, but reads a value only as far as it understands it and drops the rest of
+the line: 1.5D+03 becomes 1.5, and 1,5 becomes 1. So the header is read here, and SciPy is given
+the entries as complex numbers, with a known imaginary part added to every line. If all of those
+come back, it has consumed every character before them. If not, the entries are read one by one,
+which either understands them or names the line.
+"""
+
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net.errors import InputError
+from dcg_net.files.limits import check_sparse_shape
+from dcg_net.files.numerals import decimal_mark, to_number
+from dcg_net.files.source import as_text, at_line, quoted
+from dcg_net.problem.arrays import Matrix
+
+_BANNER = re.compile(rb"\s*%+ ?MatrixMarket\b", re.IGNORECASE)
+_MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_END_MARK = 7919
+_PIECE_BYTES = 2**17  # small enough to stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Header:
+    shape: tuple[int, int]
+    entries: int
+    positions: int
+    """How many indices stand before each value: none in an array, else 2, or 1 in a vector."""
+    symmetry: str
+    appended: int
+    """The entries of vectors that follow the matrix, in Lis's extension of the format."""
+    line: int
+    """The number of the size line."""
+    end: int
+    """The offset of the first byte after it."""
+
+
+def has_banner(data: bytes) -> bool:
+    return _BANNER.match(data) is not None
+
+
+def parse_header(data: bytes, path: Path) -> Header:
+    lines = _lines(data, 0, 0)
+    line, _, banner = next(lines, (1, 0, ""))
+    if not has_banner(banner.encode(errors="replace")):
+        raise at_line(
+            path,
+            line,
+            "the Matrix Market banner is missing, so the meaning of the entries is unknown. Put "
+            "'%%MatrixMarket matrix coordinate real general' first, or end it in 'symmetric' if "
+            "one triangle is listed.",
+        )
+    kind, layout, symmetry = _banner_words(banner, path, line)
+    line, end, text = next((item for item in lines if item[2][0] not in "%#"), (line, 0, ""))
+    if not end:
+        raise InputError(f"{path}: it ends before the size line. It was cut short; copy it again.")
+    words = text.partition("%")[0].split()
+    dimensions = 1 if kind == "vector" else 2
+    counts = {"array": (dimensions,), "coordinate": (1, 2) if kind == "vector" else (3, 5)}[layout]
+    if len(words) not in counts or not all(re.fullmatch(r"\+?[0-9]{1,18}", w) for w in words):
+        wanted = ("length" if kind == "vector" else "rows, columns") + (
+            ", entries" if layout == "coordinate" else ""
+        )
+        raise at_line(path, line, f"{quoted(text)} is no size line. It must give: {wanted}.")
+    sizes = [int(word) for word in words]
+    rows, columns = sizes[0], 1 if kind == "vector" else sizes[1]
+    sign = _MIRROR_SIGNS[symmetry]
+    if sign and rows != columns:
+        raise at_line(
+            path, line, f"a {rows} × {columns} matrix cannot be {symmetry}. Declare it 'general'."
+        )
+    entries = rows * (rows + sign) // 2 if sign else rows * columns
+    return Header(
+        shape=(rows, columns),
+        entries=sizes[dimensions] if len(sizes) > dimensions else entries,
+        positions=dimensions if layout == "coordinate" else 0,
+        symmetry=symmetry,
+        appended=rows * sum(flag > 0 for flag in sizes[3:]),
+        line=line,
+        end=end,
+    )
+
+
+def parse_market(data: bytes, path: Path) -> Matrix:
+    """A dense array or a COO array, whose repeated entries are meant to be added."""
+    header = parse_header(data, path)
+    if header.entries * 2 * (header.positions + 1) > len(data) - header.end + 1:
+        raise _too_few(header, "the file is too short to hold them", path)
+    check_sparse_shape(path, header.shape, header.entries)
+    row, column, values = _plain_entries(data, header) or _spelled_entries(data, header, path)
+    sign = _MIRROR_SIGNS[header.symmetry]
+    if not header.positions:
+        if not sign:
+            return values.reshape(header.shape, order="F")
+        dense = np.zeros(header.shape)
+        row, column = np.triu_indices(header.shape[0], k=int(sign < 0))
+        dense[row, column], dense[column, row] = sign * values, values
+        return dense
+    if sign:
+        _refuse_both_triangles(row, column, header, path)
+        off = row != column
+        row, column = np.concatenate([row, column[off]]), np.concatenate([column, row[off]])
+        values = np.concatenate([values, sign * values[off]])
+    return sparse.coo_array((values, (row, column)), shape=header.shape)
+
+
+def write_market(file: BinaryIO, matrix: Matrix, comment: str = "") -> None:
+    """Write every entry, with the digits that bring it back exactly."""
+    from scipy.io import mmwrite
+
+    mmwrite(file, matrix, comment=comment, field="real", symmetry="general")
+
+
+def _lines(data: bytes, start: int, line: int) -> Iterator[tuple[int, int, str]]:
+    """The number, end and text of each line from `start` on that is not blank."""
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    for number, raw in enumerate(stream, line + 1):
+        if text := as_text(raw).strip():
+            yield number, stream.tell(), text
+
+
+def _banner_words(banner: str, path: Path, line: int) -> tuple[str, str, str]:
+    words = banner.lower().partition("matrixmarket")[2].split()
+    if "complex" in words:
+        raise at_line(
+            path,
+            line,
+            "the entries are complex, and only real systems are solved. "
+            "Write a Hermitian system in its real form, [[Re, -Im], [Im, Re]].",
+        )
+    if "pattern" in words:
+        raise at_line(
+            path,
+            line,
+            "a 'pattern' file says where the entries are, but holds no values. "
+            "Use a file with 'real' or 'integer' entries.",
+        )
+    allowed = (
+        ("matrix", "vector"),
+        ("coordinate", "array"),
+        ("real", "integer", "double", "unsigned-integer"),
+        tuple(_MIRROR_SIGNS),
+    )
+    for word, choices in zip([*words, "", "", "", ""], allowed, strict=False):
+        if word not in choices:
+            found = f"has {quoted(word)}" if word else "ends"
+            raise at_line(
+                path, line, f"the banner {found} where it needs one of: {', '.join(choices)}."
+            )
+    return words[0], words[1], words[3]
+
+
+class _MarkedEntries:
+    """The stream that SciPy reads. It counts the words that pass."""
+
+    def __init__(self, data: bytes, header: Header) -> None:
+        self.words = 0
+        self._pieces = self._marked(data, header)
+
+    def read(self, size: int = -1) -> bytes:
+        return next(self._pieces, b"")
+
+    def _marked(self, data: bytes, header: Header) -> Iterator[bytes]:
+        rows, columns = header.shape
+        layout, sizes = "coordinate", f"{rows} {columns} {header.entries}"
+        if not header.positions:
+            layout, sizes = "array", f"{header.entries} 1"
+        yield f"%%MatrixMarket matrix {layout} complex general\n{sizes}\n".encode()
+        start, stop = header.end, len(data)
+        while data[stop - 1 : stop].isspace():
+            stop -= 1
+        while start < stop:
+            end = data.find(b"\n", start + _PIECE_BYTES, stop) + 1 or stop
+            piece = data[start:end] + (b"\n" if end == stop else b"")
+            ink = np.frombuffer(piece, np.uint8) > ord(" ")
+            self.words += int(np.count_nonzero(ink[:-1] > ink[1:]))
+            yield piece.replace(b"\n", b" %d\n" % _END_MARK)
+            start = end
+
+
+def _plain_entries(data: bytes, header: Header) -> tuple[Any, Any, Any] | None:
+    """Rows, columns and values by SciPy's parser, or None unless it read them in full."""
+    from scipy.io import mmread
+
+    if header.positions == 1 or header.appended or not header.entries:
+        return None
+    stream = _MarkedEntries(data, header)
+    try:
+        read = mmread(stream, spmatrix=False)
+    except (ValueError, OverflowError):
+        return None
+    marked = read.data if header.positions else read.reshape(-1)
+    # The count catches "1 2.5", which the parser takes for row 1, column 2 and the value .5.
+    if stream.words != header.entries * (header.positions + 1) or (marked.imag != _END_MARK).any():
+        return None
+    return (read.row, read.col, marked.real) if header.positions else (None, None, marked.real)
+
+
+def _spelled_entries(data: bytes, header: Header, path: Path) -> tuple[Any, Any, Any]:
+    def entries() -> Iterator[tuple[int, list[str]]]:
+        for line, _, text in _lines(data, header.end, header.line):
+            if text[0] not in "%#":
+                words = re.split(r"\s+[%#]", text)[0].split()
+                yield from [(line, words)] if header.positions else ((line, [w]) for w in words)
+
+    mark = "."
+    if data.find(b",", header.end) >= 0:
+        mark = decimal_mark(((line, words[-1]) for line, words in entries()), path, ".")
+    places = np.zeros((2, header.entries), np.int64)
+    values = np.zeros(header.entries)
+    count = 0
+    for count, (line, words) in enumerate(entries(), 1):
+        if count > header.entries + header.appended:
+            raise at_line(
+                path,
+                line,
+                f"there are more entries than the {header.entries} that line {header.line} "
+                "declares. Correct the size line.",
+            )
+        if count > header.entries:
+            continue
+        if len(words) != header.positions + 1:
+            wanted = "a row, a column" if header.positions == 2 else "a row"
+            raise at_line(path, line, f"{quoted(' '.join(words))} must be {wanted} and a value.")
+        for axis, word in enumerate(words[:-1]):
+            places[axis, count - 1] = _position(word, axis, header, path, line)
+        values[count - 1] = to_number(words[-1], mark, path, line)
+    if count < header.entries:
+        raise _too_few(header, f"the file holds {count}", path)
+    return places[0], places[1], values
+
+
+def _position(word: str, axis: int, header: Header, path: Path, line: int) -> int:
+    position = to_number(word, ".", path, line)
+    if not position.is_integer() or not 1 <= position <= header.shape[axis]:
+        raise at_line(
+            path,
+            line,
+            f"{('row', 'column')[axis]} {word} is not a whole number from 1 to "
+            f"{header.shape[axis]}. Matrix Market counts from 1, up to the declared size.",
+        )
+    return int(position) - 1
+
+
+def _too_few(header: Header, found: str, path: Path) -> InputError:
+    return at_line(
+        path,
+        header.line,
+        f"it declares {header.entries} entries, but {found}. "
+        "Copy the file again if it was cut short, or correct the size line.",
+    )
+
+
+def _refuse_both_triangles(row: Any, column: Any, header: Header, path: Path) -> None:
+    upper, lower = row < column, row > column
+    if not (upper.any() and lower.any()):
+        return
+    n = np.int64(header.shape[0])
+    twice = np.intersect1d(row[lower] * n + column[lower], column[upper] * n + row[upper])
+    if twice.size:
+        i, j = (int(k) + 1 for k in divmod(twice[0], n))
+        raise InputError(
+            f"{path}: the banner says '{header.symmetry}', but both ({i},{j}) and ({j},{i}) are "
+            "listed, and would be counted twice. List one triangle, or declare it 'general'."
+        )

@@ -1,0 +1,99 @@
+"""A sensor's measurements y = Mx + noise, one file for each sensor."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net.errors import InputError
+from dcg_net.files import variables as named
+from dcg_net.files.folders import UNCONVERGED, by_agent
+from dcg_net.files.limits import check_inflated
+from dcg_net.files.output import atomic_write, check_suffix
+from dcg_net.files.results import SOLUTION_CSV
+from dcg_net.files.source import (
+    AnyPath,
+    as_text,
+    read_utf8,
+    reading,
+    stem_and_suffix,
+    visible_files,
+)
+from dcg_net.files.tables import parse_table
+from dcg_net.problem.arrays import Matrix, Vector, as_matrix, as_vector
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_NEEDS = "Measurements are a matrix M and a vector y, with one row for each measurement."
+_NOT_A_SENSOR = re.compile(r"(topology|readme|licen[cs]e|notes)\..*", re.IGNORECASE)
+_LIKE_A_SOLUTION = re.compile(r"x0?|x_\w+|solution|result|truth", re.IGNORECASE)
+
+
+def read_measurements(path: AnyPath) -> tuple[Matrix, Vector]:
+    """A dense M and y, from .npz or .mat, or from a table with the columns of M and then y."""
+    with reading(path) as file:
+        if file.suffix.lower() in named.SUFFIXES:
+            return _read_named(file)
+        values, headings = parse_table(as_text(read_utf8(file)), file)
+    if values.shape[1] < 2:
+        raise InputError(f"{file}: it has one column. Give the columns of M, and then y.")
+    headings = [heading.lower() for heading in headings]
+    # Beside an x, a y is a coordinate.
+    if "y" in headings[:-1] and "x" not in headings[:-1] and headings[-1] != "y":
+        raise InputError(
+            f"{file}: column {headings.index('y') + 1} is headed y, but the last column is read "
+            "as y. Move it to the end, or give it another heading."
+        )
+    return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy()
+
+
+def write_measurements(path: AnyPath, M: Matrix, y: Vector) -> None:
+    """Write .npz, .mat or .csv, by the ending of `path`. Each reads back bit for bit."""
+    if check_suffix(path, (*named.SUFFIXES, ".csv")) != ".csv":
+        named.write_variables(path, {"M": M, "y": y})
+        return
+    headings = [f"M{k + 1}" for k in range(M.shape[1])] + ["y"]
+    with atomic_write(path) as file:
+        for row in [headings, *np.column_stack([M, y]).tolist()]:
+            file.write(f"{','.join(map(str, row))}\n".encode())
+
+
+def measurement_paths(folder: AnyPath) -> dict[str, Path]:
+    """The measurement files in a folder by sensor's name, sorted."""
+    paths = filter(_is_measurements, visible_files(folder))
+    return by_agent(paths, folder, "measurement files (NAME.npz, NAME.mat or NAME.csv)")
+
+
+def _read_named(path: Path) -> tuple[Matrix, Vector]:
+    variables, base = named.read_variables(path), named.index_base(path)
+    M = named.require(variables, "M", path, _NEEDS)
+    y = as_vector(named.require(variables, "y", path, _NEEDS), f"{path}: y", base)
+    if M.ndim == 1:  # one measurement, or one unknown
+        M = M.reshape((1, -1) if y.size == 1 else (-1, 1))
+    M = as_matrix(M, f"{path}: M", base)
+    if M.shape[0] != y.size:
+        raise InputError(f"{path}: M has {M.shape[0]} rows but y has {y.size} entries. {_NEEDS}")
+    if sparse.issparse(M):
+        check_inflated(path, 8 * M.shape[0] * M.shape[1])
+        M = M.toarray()
+    return M, y
+
+
+def _is_measurements(path: Path) -> bool:
+    if _NOT_A_SENSOR.fullmatch(path.name) or path.name.endswith(UNCONVERGED):
+        return False
+    if path.suffix.lower() in named.SUFFIXES:
+        return not named.holds_solution(path)
+    stem, suffix = stem_and_suffix(path)
+    if suffix in (".xlsx", ".xls", ".ods") and not path.with_suffix(".csv").exists():
+        raise InputError(f"{path}: workbooks are not read. Save it as CSV, or move it away.")
+    if suffix not in _TEXT_SUFFIXES:
+        return False
+    with reading(path):
+        if SOLUTION_CSV.fullmatch(read_utf8(path)):
+            return False
+        return not (_LIKE_A_SOLUTION.fullmatch(stem) and _is_one_column(path))
+
+
+def _is_one_column(path: Path) -> bool:
+    return bool(parse_table(as_text(read_utf8(path)), path).values.shape[1] == 1)

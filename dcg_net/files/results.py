@@ -1,0 +1,141 @@
+"""Solutions, agents' parts of them, and reports."""
+
+import json
+import re
+import typing
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcg_net.errors import InputError
+from dcg_net.files import variables as named
+from dcg_net.files.folders import UNCONVERGED, by_agent
+from dcg_net.files.market import write_market
+from dcg_net.files.matrices import indexed_solution
+from dcg_net.files.output import atomic_write, check_suffix
+from dcg_net.files.source import AnyPath, as_text, at_line, read_utf8, reading, visible_files
+from dcg_net.problem.arrays import Vector
+from dcg_net.solvers.result import Result, Status
+
+SOLUTION_SUFFIXES = (".npy", ".mtx", ".mat", ".csv")
+PART_SUFFIXES = (".npz",)
+
+SOLUTION_COMMENT = "dcg-net solution"
+"""Tells a solution in Matrix Market format from a block that lacks its other half."""
+SOLUTION_CSV = re.compile(rb"(?:-?\d\.\d{16}e[-+]\d+\n)++")
+"""Tells a solution in CSV from measurements that lack a column."""
+
+_SWARM_FAILURES = ("peer_lost", "incomplete_swarm")
+_NUMBER = (int, float)
+_REPORT_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("message", "method", "preconditioner", "solve_id", "block_id"), str),
+    **dict.fromkeys(("iterations", "agents", "unknowns", "recoveries"), int),
+    **dict.fromkeys(("residual_norm", "relative_residual", "condition_estimate"), _NUMBER),
+    **dict.fromkeys(("seconds", "traffic", "graph"), dict),
+    "history": list,
+}
+
+
+def write_solution(path: AnyPath, x: Vector) -> None:
+    """Write a whole solution in the format that `path` ends in. It reads back bit for bit."""
+    suffix = check_suffix(path, SOLUTION_SUFFIXES)
+    x = np.asarray(x, np.float64)
+    with atomic_write(path) as file:
+        if suffix == ".npy":
+            np.save(file, x)
+        elif suffix == ".mtx":
+            write_market(file, x.reshape(-1, 1), SOLUTION_COMMENT)
+        elif suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, {"x": x.reshape(-1, 1)})
+        else:
+            file.writelines(b"%.16e\n" % value for value in x)
+
+
+def write_part(path: AnyPath, result: Result) -> Path:
+    """Write an agent's `indices`, `x` and report, and return where they went.
+
+    What is left of a failed swarm never replaces a converged result: it goes beside it, to
+    NAME.unconverged.npz.
+    """
+    check_suffix(path, PART_SUFFIXES)
+    target = Path(path)
+    if result.status in _SWARM_FAILURES:
+        with suppress(InputError):
+            if read_report(target)["status"] == "converged":
+                target = target.with_name(target.stem + UNCONVERGED)
+    indices = np.arange(result.x.size) if result.indices is None else result.indices
+    report = json.dumps(result.report())
+    named.write_variables(target, {"indices": indices, "x": result.x, "report": report})
+    return target
+
+
+def read_part(path: AnyPath) -> Result:
+    """An agent's result. One with no report is a starting point: 0 iterations, not converged."""
+    with reading(path) as file:
+        check_suffix(file, named.SUFFIXES)
+        variables = named.read_variables(file)
+        indices, x = indexed_solution(variables, file)
+        report = {
+            "status": "max_iterations",
+            "message": f"{file.name} holds no report, so it is not known whether x converged.",
+            "unknowns": int(indices.max(initial=-1)) + 1,
+        }
+        if "report" in variables:
+            stored = _parse_report(str(variables["report"]), file)
+            if (stored.get("unknowns") or report["unknowns"]) < report["unknowns"]:
+                raise InputError(f"{file}: its indices exceed its report's unknowns. Solve again.")
+            report |= {"message": ""} | {k: v for k, v in stored.items() if v is not None}
+        return Result.from_report(report, x, indices)
+
+
+def read_parts(folder: AnyPath) -> dict[str, Result]:
+    """The agents' results in a folder by name, sorted. Blocks beside them are left out."""
+    paths = [
+        path
+        for path in visible_files(folder)
+        if path.suffix.lower() in PART_SUFFIXES
+        and not path.name.endswith(UNCONVERGED)
+        and named.holds_solution(path)
+    ]
+    wanted = "result files (NAME.npz, from dcg-net agent --out)"
+    return {name: read_part(path) for name, path in by_agent(paths, folder, wanted).items()}
+
+
+def read_report(path: AnyPath) -> dict[str, Any]:
+    """The report that --json printed, or the one in an agent's result file."""
+    with reading(path) as file:
+        if file.suffix.lower() not in PART_SUFFIXES:
+            return _parse_report(as_text(read_utf8(file)), file)
+        needs = "Give a result of dcg-net agent --out, or the output of --json."
+        return _parse_report(
+            str(named.require(named.read_variables(file), "report", file, needs)), file
+        )
+
+
+def _parse_report(text: str, path: Path) -> dict[str, Any]:
+    remedy = "A report is what --json prints on standard output, with nothing else."
+    try:
+        report = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise at_line(path, error.lineno, f"this is not JSON ({error.msg}). {remedy}") from None
+    except (RecursionError, ValueError):
+        report = None
+    if not isinstance(report, dict) or report.get("status") not in typing.get_args(Status):
+        raise InputError(f"{path}: this is no report, since it has no known status. {remedy}")
+    for key, kind in _REPORT_TYPES.items():
+        if not _fits(key, report.get(key), kind):
+            raise InputError(f"{path}: the report's {key} is of the wrong type. {remedy}")
+    return report
+
+
+def _fits(key: str, value: Any, kind: Any) -> bool:
+    if not isinstance(value, kind):
+        return value is None
+    if key == "history":
+        return all(norm is None or isinstance(norm, _NUMBER) for norm in value)
+    inner = dict if key == "graph" else _NUMBER
+    return kind is not dict or all(isinstance(item, inner) for item in value.values())

@@ -1,0 +1,172 @@
+"""Tables of numbers in CSV and plain text.
+
+The separator is the one that turns the last lines into numbers, since titles and headings come
+first. What stands above the numbers is passed over only if it cannot be a damaged row of them.
+"""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dcg_net.errors import InputError
+from dcg_net.files.numerals import decimal_mark, is_number, to_number
+from dcg_net.files.rows import SEPARATORS, Line, content_lines, split_cells
+from dcg_net.files.source import at_line, quoted
+from dcg_net.problem.arrays import Matrix
+
+_SAMPLED_LINES = 20
+_ONE_COLUMN = "\0"  # a separator that no text holds
+_DAMAGED_NUMBER = re.compile(r"\W*\d\S*|\W+|n/?a|null|none|#.*|true|false|[lIO][.,]\d+", re.I)
+_ROW_NUMBERS = re.compile(r"index|idx|id|row|no\.?|nr\.?|unnamed: 0", re.IGNORECASE)
+
+
+class Table(NamedTuple):
+    values: Matrix
+    headings: list[str]
+    """One for each column, or none."""
+
+
+def parse_table(text: str, path: Path, *, vector: bool = False) -> Table:
+    """Read finite numbers. With `vector`, lines such as `1,5` are one number and not two."""
+    lines, separator = content_lines(
+        re.sub(r"(?<=\d)[ \t]+[#%] .*", "", text) if " " in text else text
+    )
+    separator = separator or _separator(lines[-_SAMPLED_LINES:], path)
+    above, lines = _split_off_headings(lines, separator, path)
+    if not lines:
+        raise InputError(f"{path}: it holds no rows of numbers. Check that it is the right file.")
+    headings = split_cells(above[-1], separator, path) if above else []
+    if vector and separator == "," and len(headings) < 2 and _has_decimal_commas(lines, path):
+        separator = _ONE_COLUMN
+    margin = _margin(lines, separator, path)
+    headings = headings[margin:] if not any(headings[:margin]) else headings
+    if not above:
+        _refuse_column_numbers(lines, separator, path)
+    values = _plain_values(lines, separator)
+    if values is None:
+        values = _spelled_values(lines, separator, margin, path)
+    if len(headings) != values.shape[1]:
+        return Table(values, [])
+    if len(headings) > 1 and (not headings[0] or _ROW_NUMBERS.fullmatch(headings[0])):
+        if not _counts_rows(values[:, 0]):
+            raise at_line(
+                path,
+                above[-1].number,
+                f"the first column, headed {quoted(headings[0])}, may hold labels or data. "
+                "Remove it, or give it another heading.",
+            )
+        return Table(values[:, 1:], headings[1:])
+    return Table(values, headings)
+
+
+def _separator(sample: list[Line], path: Path) -> str:
+    def fit(separator: str) -> tuple[int, int]:
+        rows = [[cell for cell in split_cells(line, separator, path) if cell] for line in sample]
+        numbers = [[is_number(cell) for cell in row] for row in rows]
+        return sum(map(all, numbers)), sum(map(any, numbers))
+
+    return max((s for s in SEPARATORS if s == " " or any(s in t for _, t in sample)), key=fit)
+
+
+def _split_off_headings(
+    lines: list[Line], separator: str, path: Path
+) -> tuple[list[Line], list[Line]]:
+    width = len(split_cells(lines[-1], separator, path)) if lines else 0
+    for k, line in enumerate(lines):
+        cells = split_cells(line, separator, path)
+        filled = [cell for cell in cells if cell]
+        if len(cells) > 1 and not cells[0] and _are_column_numbers(cells[1:]) and k == 0:
+            first_below = split_cells(lines[min(1, len(lines) - 1)], separator, path)[:1]
+            if any(first_below):  # the heading of pandas, over its column of row numbers
+                continue
+        if filled and is_number(filled[0]):
+            return lines[:k], lines[k:]
+        if len(cells) == width and (
+            any(map(is_number, filled)) or all(map(_DAMAGED_NUMBER.fullmatch, filled))
+        ):
+            return lines[:k], lines[k:]
+        if len(filled) == 1 and re.fullmatch(r"[-+\d.,;|\seE]*\d[.,;|\s]*", filled[0]):
+            return lines[:k], lines[k:]  # numbers, with another separator than the rest
+    return lines, []
+
+
+def _are_column_numbers(cells: list[str]) -> bool:
+    return cells == [str(k) for k in range(len(cells))]
+
+
+def _refuse_column_numbers(lines: list[Line], separator: str, path: Path) -> None:
+    first, *rest = (split_cells(line, separator, path) for line in lines[:_SAMPLED_LINES])
+    whole_below = any(cell.lstrip("-").isdigit() for row in rest for cell in row)
+    if len(first) > 1 and rest and _are_column_numbers(first) and not whole_below:
+        raise at_line(
+            path,
+            lines[0].number,
+            f"{quoted(lines[0].text)} may be data or the columns' numbers. Remove the line, or "
+            "write its 0 as 0.0.",
+        )
+
+
+def _counts_rows(column: Matrix) -> bool:
+    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _has_decimal_commas(lines: list[Line], path: Path) -> bool:
+    if len(lines) < 2 or not all(is_number(text.strip()) for _, text in lines):
+        return False
+    pairs = [re.fullmatch(r"(\d+),\d+", text.strip()) for _, text in lines]
+    if all(pairs) and _counts_rows(np.array([float(pair[1]) for pair in pairs if pair])):
+        raise at_line(
+            path,
+            lines[0].number,
+            f"{quoted(lines[0].text)} may be one number with a decimal comma, or a row's number "
+            "and its value. Use a decimal point, or keep only the values.",
+        )
+    return True
+
+
+def _margin(lines: list[Line], separator: str, path: Path) -> int:
+    """How many columns on the left are empty all the way down."""
+    margin = len(lines[0].text)
+    for line in lines:
+        cells = split_cells(line, separator, path)
+        margin = min(margin, next((k for k, cell in enumerate(cells) if cell), margin))
+        if not margin:
+            break
+    return margin
+
+
+def _plain_values(lines: list[Line], separator: str) -> Matrix | None:
+    """NumPy's reader is fast and strict. What it refuses is read again, cell by cell."""
+    if separator in (",", "\t", " ") and all(text.isascii() for _, text in lines):
+        with suppress(ValueError):
+            delimiter = None if separator == " " else separator
+            texts = [text for _, text in lines]
+            values = np.loadtxt(texts, delimiter=delimiter, comments=None, ndmin=2)
+            if np.isfinite(values).all():
+                return values
+    return None
+
+
+def _spelled_values(lines: list[Line], separator: str, margin: int, path: Path) -> Matrix:
+    rows = [(line.number, split_cells(line, separator, path)[margin:]) for line in lines]
+    # Spreadsheets turn to semicolons exactly where the comma is the decimal mark.
+    usual = "," if separator == ";" else "."
+    mark = decimal_mark(((n, cell) for n, cells in rows for cell in cells), path, usual)
+    first_line, first = rows[0]
+    values = []
+    for line, cells in rows:
+        if "" in cells:
+            column = margin + cells.index("") + 1
+            raise at_line(path, line, f"column {column} is empty. Fill it in, with 0 if need be.")
+        values.append([to_number(cell, mark, path, line) for cell in cells])
+        if len(cells) != len(first):
+            raise at_line(
+                path,
+                line,
+                f"it has {len(cells)} values, but line {first_line} has {len(first)}. "
+                "Every row needs the same number.",
+            )
+    return np.array(values)
