@@ -1,12 +1,12 @@
 """Put generated files on disk: whole, with their final mode, and never over someone's work."""
 
 import os
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 from dcg_net.errors import InputError
+from dcg_net.files.output import atomic_write
 
 
 @contextmanager
@@ -21,8 +21,20 @@ def writing_to(place: Path) -> Iterator[None]:
 
 
 def write_file(path: Path, content: bytes, mode: int = 0o644) -> None:
-    handle, draft = tempfile.mkstemp(dir=path.parent)
-    with os.fdopen(handle, "wb") as file:
+    with atomic_write(path, mode) as file:
         file.write(content)
-    os.chmod(draft, mode)
-    os.replace(draft, path)
+
+
+def refuse_to_replace(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists. Choose another --out, or pass --force to replace it.")
+
+
+def write_tree(folder: Path, files: Mapping[str, bytes], *, mode: int = 0o644) -> None:
+    """Write files by their relative paths. A key is for its owner alone, whatever `mode` is."""
+    with writing_to(folder):
+        for name, content in files.items():
+            path = folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_file(path, content, 0o600 if path.name == "key.pem" else mode)
