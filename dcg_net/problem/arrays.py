@@ -105,7 +105,7 @@ def largest(values: Matrix) -> float:
 
 
 def _flat(value: Any, what: str) -> Vector:
-    array = value if sparse.issparse(value) else _real(value, what)
+    array: Matrix = value if sparse.issparse(value) else _real(value, what)
     if 0 not in array.shape and sum(length > 1 for length in array.shape) > 1:
         raise InputError(f"{what} must be a vector, but has shape {array.shape}.")
     return (_real(array.toarray(), what) if sparse.issparse(array) else array).reshape(-1)

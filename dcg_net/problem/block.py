@@ -57,7 +57,7 @@ class Block:
                     "Give one index for each row."
                 )
         self._indices, self._s = held, rhs
-        self._S = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
+        self._S: Matrix = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
         self.size = max(size, int(held.max(initial=-1)) + 1)
         for array in (held, rhs, *self._matrix_arrays()):
             array.flags.writeable = False

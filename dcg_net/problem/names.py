@@ -22,3 +22,8 @@ def listing(names: Sequence[str]) -> str:
     """Names for a message, cut short where there are many."""
     more = len(names) - _LISTED
     return ", ".join(names[:_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def numbered(count: int) -> list[str]:
+    """Names for agents that have none, which sort in the order of their numbers."""
+    return [f"agent{k:0{len(str(count - 1))}}" for k in range(count)]

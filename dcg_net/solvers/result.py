@@ -1,9 +1,14 @@
 """What a solve returns, and its report."""
 
 import math
-from dataclasses import dataclass, field, fields
-from typing import Any, Literal, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from statistics import median
+from typing import Any, Literal, TypeAlias, get_args
 
+import numpy as np
+
+from dcg_net.errors import InputError
 from dcg_net.problem.arrays import Indices, Vector
 
 Status: TypeAlias = Literal[
@@ -15,6 +20,8 @@ Status: TypeAlias = Literal[
     "peer_lost",
     "incomplete_swarm",
 ]
+FAILURES = ("peer_lost", "incomplete_swarm")
+"""The statuses of a solve that did not run to its end."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -75,3 +82,42 @@ class Result:
 
 def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def join(parts: Sequence[Result]) -> Result:
+    """The whole solution from agents' parts of it, with their traffic added up."""
+    worst = max(parts, key=lambda part: get_args(Status).index(part.status))
+    held = np.concatenate([np.arange(p.x.size) if p.indices is None else p.indices for p in parts])
+    values = np.concatenate([part.x for part in parts])
+    x = np.zeros(max(int(held.max(initial=-1)) + 1, *(part.unknowns for part in parts)))
+    x[held] = values
+    differing = held[x[held] != values]
+    if differing.size and worst.status not in FAILURES:
+        raise InputError(
+            f"The parts differ at index {differing[0]}, so they come from different solves."
+        )
+    traffic, seconds = {}, {}
+    for key in worst.traffic:
+        counts = [part.traffic.get(key, 0) for part in parts]
+        traffic[key] = sum(counts) if key in ("messages", "bytes") else max(counts)
+    for key in worst.seconds:
+        # Phases end at slightly different moments, and so the greatest of each would overlap.
+        seconds[key] = median(part.seconds.get(key, 0.0) for part in parts)
+    return replace(
+        worst,
+        x=x,
+        indices=None,
+        unknowns=x.size,
+        iterations=max(part.iterations for part in parts),
+        history=max((part.history for part in parts), key=_known),
+        condition_estimate=max(part.condition_estimate or 0 for part in parts) or None,
+        seconds=seconds,
+        traffic=traffic,
+        recoveries=max(part.recoveries for part in parts),
+        graph={name: place for part in parts for name, place in part.graph.items()},
+        block_id="",
+    )
+
+
+def _known(history: list[float]) -> int:
+    return sum(map(math.isfinite, history))

@@ -1,0 +1,99 @@
+"""Cut an assembled system into blocks that add up to it exactly.
+
+METIS gives each row an owner. An entry between two owners goes half to each, so that both hold the
+rows across their border: that overlap is what makes the Schwarz preconditioner strong. A diagonal
+entry is shared out in proportion to the row's other entries, which keeps the blocks of a
+diagonally dominant matrix semi-definite, as ADMM needs.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net.errors import InputError
+from dcg_net.problem.arrays import Indices, Matrix, as_symmetric, as_vector
+from dcg_net.problem.block import Block
+from dcg_net.problem.names import numbered
+
+
+def split(S: Any, s: Any, agents: int) -> list[Block]:
+    """Split the system S x = s into one block for each of `agents`."""
+    matrix = sparse.csr_array(as_symmetric(S, "S"))
+    rhs = as_vector(s, "s")
+    size = matrix.shape[0]
+    if rhs.size != size:
+        raise InputError(f"s has {rhs.size} entries but S is {size} × {size}. They must agree.")
+    if not 1 <= agents <= size:
+        raise InputError(
+            f"A matrix with {size} rows cannot be split among {agents} agents: "
+            f"each needs a row. Use between 1 and {size}."
+        )
+    owner = _owners(matrix, agents)
+    holder, row, column, value = _share_entries(matrix, owner)
+    entries, owned = _grouped(holder, agents), _grouped(owner, agents)
+    blocks = []
+    position = np.empty(size, np.int64)
+    for name, mine, rows in zip(numbered(agents), entries, owned, strict=True):
+        held = np.zeros(size, bool)
+        held[rows] = held[row[mine]] = held[column[mine]] = True
+        indices = np.flatnonzero(held)
+        position[indices] = np.arange(indices.size)
+        where = position[row[mine]], position[column[mine]]
+        part = sparse.csr_array((value[mine], where), shape=(indices.size, indices.size))
+        local = np.zeros(indices.size)
+        local[position[rows]] = rhs[rows]
+        blocks.append(Block(indices, part, local, name=name, size=size))
+    return blocks
+
+
+def _grouped(labels: Indices, count: int) -> list[Indices]:
+    ends = np.cumsum(np.bincount(labels, minlength=count))
+    return np.split(np.argsort(labels, kind="stable"), ends[:-1])
+
+
+def _owners(S: Matrix, agents: int) -> Indices:
+    if agents == 1:
+        return np.zeros(S.shape[0], np.int64)
+    import pymetis
+
+    upper = sparse.triu(abs(S) + abs(S.T), 1)
+    graph = sparse.csr_array(upper + upper.T)
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    # Recursive bisection stays balanced on tiny graphs, where the k-way method does not.
+    owner = np.array(pymetis.part_graph(agents, adjacency, recursive=True)[1], np.int64)
+    counts = np.bincount(owner, minlength=agents)
+    for empty in np.flatnonzero(counts == 0):
+        fullest = counts.argmax()
+        owner[np.argmax(owner == fullest)] = empty
+        counts[fullest] -= 1
+    return owner
+
+
+def _share_entries(S: Matrix, owner: Indices) -> tuple[Any, ...]:
+    """Every block's entries, as arrays of (holder, row, column, value)."""
+    entries = S.tocoo()
+    row, column, value = entries.row, entries.col, entries.data
+    cut = owner[row] != owner[column]
+    half = value[cut] / 2
+    kept = value.copy()
+    kept[cut] -= half
+
+    diagonal = S.diagonal()
+    weight = np.bincount(row, np.abs(value) * (row != column), S.shape[0])
+    border = row[cut]
+    share = np.abs(half) * np.minimum(1, np.maximum(diagonal[border], 0) / weight[border])
+    # Whole multiples of the diagonal's last digit add up without rounding.
+    digit = np.spacing(np.abs(diagonal[border]))
+    share = np.floor(share / digit) * digit
+    on_diagonal = row == column
+    kept[on_diagonal] -= np.bincount(border, share, S.shape[0])[row[on_diagonal]]
+
+    across = owner[column[cut]]
+    parts = (
+        (owner[row], across, across),
+        (row, border, border),
+        (column, column[cut], border),
+        (kept, half, share),
+    )
+    return tuple(np.concatenate(arrays) for arrays in parts)

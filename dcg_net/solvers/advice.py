@@ -1,0 +1,24 @@
+"""One sentence for each way in which a solve can end: the cause, and what to try."""
+
+from dcg_net.solvers.result import Result
+
+_ADVICE = {
+    "converged": "Converged in {iterations}, to a relative residual of {relative}.",
+    "max_iterations": "Stopped at the limit of {iterations} with a relative residual of "
+    "{relative}; raise --max-iterations, or try {stronger}.",
+    "stagnated": "The relative residual stopped falling at {relative}, as rounding allows no more "
+    "here; loosen --rtol, or rescale the problem.",
+    "inconsistent": "S is singular and s is not in its range, so no x solves the system (the best "
+    "found leaves a relative residual of {relative}); check s, or regularize S.",
+    "indefinite": "S is not positive semi-definite, as this method needs; check the blocks' signs, "
+    "or regularize S.",
+}
+
+
+def advice(result: Result) -> str:
+    strongest = result.preconditioner == "schwarz"
+    return _ADVICE[result.status].format(
+        iterations=f"{result.iterations} iteration{'' if result.iterations == 1 else 's'}",
+        relative=f"{result.relative_residual:.2g}",
+        stronger="fewer agents" if strongest else "--method cg --preconditioner schwarz",
+    )

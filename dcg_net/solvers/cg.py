@@ -1,0 +1,63 @@
+"""Conjugate gradients with one global sum an iteration (Chronopoulos and Gear, 1989).
+
+Algorithm 2 needs pᵀSp before it can update r, and rᵀr after: two sums. Here the product is taken
+with u = Mr, not with p. Then q = Sp and σ = pᵀSp follow by recurrence, and all scalars are known
+at the same moment as the neighbors' vectors: uᵀSu = Σ uᵢᵀŜᵢuᵢ needs no exchange first. So they
+travel together. In exact arithmetic the iterates are those of Algorithm 2.
+
+The four vector updates are two, on vectors laid end to end: (p, q) += (u, w), and
+(x, −r) += α(p, q). To that end r, u and w are kept negated. And (p, q) is kept divided by the
+product of all β so far, which saves the pass that would multiply it by β.
+"""
+
+import numpy as np
+
+from dcg_net.solvers.basis import Basis
+from dcg_net.solvers.preconditioners import Preconditioner
+from dcg_net.solvers.sweep import Sweep
+from dcg_net.solvers.vectors import local_dot, updater, weighted_dot
+
+
+async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> None:
+    """Iterate until the recursive ‖r‖ meets the sweep's target, or the method breaks down."""
+    net, S, n = sweep.net, sweep.S, sweep.S.length
+    dot, weighted = local_dot(net.overlap), weighted_dot(net.overlap)
+    add = updater(net.overlap, stack=2)
+
+    rows = np.empty((4 if M else 3, n))  # with no preconditioner, u is r
+    x, r, u, w = rows[0], rows[1], rows[-2], rows[-1]
+    x_r, u_w, p_q = rows[:2].reshape(-1), rows[-2:].reshape(-1), np.zeros(2 * n)
+    x[:], r[:] = sweep.x, -sweep.r
+    sweep.follow(x, p_q[:n])
+    eta_old = sigma = 0.0
+    scale = 1.0
+
+    while True:
+        if basis:
+            await basis.orthogonalize(net, r)
+        if M:
+            await M(net, r, u)
+        await S.product(net, u, w)
+        if M:
+            terms = weighted(r, u), dot(u, w), weighted(r, r)
+            eta, delta, squared_norm = await net.exchange_and_sum(w, terms)
+        else:
+            eta, delta = await net.exchange_and_sum(w, (weighted(r, r), dot(r, w)))
+            squared_norm = eta
+        if eta_old and sweep.stops(squared_norm):
+            return
+
+        beta = eta / eta_old if eta_old else 0.0
+        sigma = delta - beta * beta * sigma
+        if beta:
+            scale *= beta
+            if not 1e-50 < scale < 1e50:
+                p_q *= scale
+                scale = 1.0
+        add(p_q, -1 / scale, u_w)  # p = u + βp and q = w + βq
+        if sweep.breaks_down(eta, sigma, beta):
+            return
+        if basis:
+            basis.append(r, u, eta)
+        add(x_r, scale * eta / sigma, p_q)  # x += αp and r −= αq
+        eta_old = eta

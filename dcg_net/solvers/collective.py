@@ -1,0 +1,42 @@
+"""The seam between the numerical methods and the network."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Protocol, TypeVar
+
+from dcg_net.problem.arrays import Vector
+from dcg_net.problem.overlap import Overlap
+
+T = TypeVar("T")
+
+
+class Collective(Protocol):
+    """Rounds of communication, which all agents make in the same order.
+
+    A group is a connected part of the neighbor graph, and an independent problem (the paper's
+    Remark 2). Every agent concerned gets the same bits from a sum.
+    """
+
+    overlap: Overlap
+    names: Sequence[str]
+    """Of the whole swarm, sorted."""
+    groups: int
+    is_root: bool
+    """True for one agent in each group."""
+
+    def exchange(self, v: Vector) -> Awaitable[object]:
+        """Add `v` up in place over the neighbors that share its entries; each row, if 2-D."""
+
+    def sum(self, scalars: Sequence[float]) -> Awaitable[Sequence[float]]:
+        """Add `scalars` up over the group."""
+
+    def exchange_and_sum(self, v: Vector, scalars: Sequence[float]) -> Awaitable[Sequence[float]]:
+        """`exchange` and `sum` in one round."""
+
+    def swap(self, parcels: list[bytes]) -> Awaitable[list[bytes]]:
+        """Hand each neighbor a parcel, and get one from each."""
+
+    def gather(self, row: bytes) -> Awaitable[list[bytes]]:
+        """Get every agent's `row`, from all groups, in the order of `names`."""
+
+    def offload(self, step: Callable[[], T]) -> Awaitable[T]:
+        """Run a long local step so that the agent keeps answering its peers meanwhile."""

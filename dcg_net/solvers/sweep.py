@@ -1,0 +1,74 @@
+"""What a method gets to work with, from one true residual to the next."""
+
+from math import inf, sqrt
+
+from dcg_net.problem.arrays import Vector
+from dcg_net.solvers.collective import Collective
+from dcg_net.solvers.system import LocalMatrix
+from dcg_net.solvers.task import Progress
+
+BLOW_UP = 1e8
+"""CG's residual can rise by √κ at most, so a rise by this factor is divergence."""
+
+FLAT = 1e-15
+"""A direction whose curvature is below this fraction of the largest seen is not stepped along."""
+
+
+class Sweep:
+    """One run of a method from the iterate `x`, whose true residual is `r`.
+
+    The method reports each iterate to `stops`, and returns when told to or when it breaks down.
+    Every decision rests on globally summed numbers, so all agents make the same one.
+    """
+
+    def __init__(
+        self,
+        net: Collective,
+        S: LocalMatrix,
+        x: Vector,
+        r: Vector,
+        norm: float,
+        target: float,
+        limit: int,
+        progress: Progress,
+    ) -> None:
+        self.net, self.S, self.x, self.r = net, S, x, r
+        self.target, self.limit, self.progress = target, limit, progress
+        self.best: Vector | None = None
+        """An iterate within a factor 2 of the least residual that the method has reported."""
+        self.direction: Vector | None = None
+        """The method's last search direction, at any scale."""
+        self.alphas: list[float] = []
+        self.betas: list[float] = []
+        self._keep_below = norm / 2
+        self._steepest = 0.0
+        self._length = 0.0
+
+    def follow(self, x: Vector, direction: Vector) -> None:
+        """Name the arrays that the method updates in place."""
+        self.x = self.progress.x = x
+        self.direction = direction
+
+    def stops(self, squared_norm: float) -> bool:
+        """Record a new iterate's ‖r‖², and say whether to stop."""
+        norm = sqrt(squared_norm) if squared_norm >= 0 else inf
+        progress = self.progress
+        progress.iterations += 1
+        progress.norms.append(norm)
+        if norm < self._keep_below:
+            self._keep_below = norm / 2
+            self.best = self.x.copy()
+        return (
+            not self.target < norm < 2 * BLOW_UP * self._keep_below
+            or progress.iterations >= self.limit
+        )
+
+    def breaks_down(self, eta: float, sigma: float, beta: float) -> bool:
+        """Record CG's rᵀMr, pᵀSp and β, and say whether the step η/σ is unsafe."""
+        self._length = eta + beta * beta * self._length  # pᵀM⁻¹p
+        if not (0 < eta < inf and FLAT * self._steepest * self._length < sigma < inf):
+            return True
+        self._steepest = max(self._steepest, sigma / self._length)
+        self.alphas.append(eta / sigma)
+        self.betas.append(beta)
+        return False

@@ -1,0 +1,52 @@
+"""Vector arithmetic that keeps the copies of a shared entry identical.
+
+BLAS may fuse a multiply and an add, depending on the processor and on where in the vector an entry
+sits. So shared entries are always multiplied and then added, in two roundings, and only the
+private entries of long vectors are left to BLAS.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.blas import daxpy, ddot
+
+from dcg_net.problem.arrays import Vector
+from dcg_net.problem.overlap import SHORT, Overlap
+
+Dot = Callable[[Vector, Vector], float]
+
+
+def local_dot(overlap: Overlap) -> Dot:
+    """aᵢᵀ bᵢ."""
+    dot: Dot = ddot if overlap.length else lambda a, b: 0.0
+    return dot
+
+
+def weighted_dot(overlap: Overlap) -> Dot:
+    """aᵢᵀ Λᵢ⁻¹ bᵢ: this agent's term of aᵀb, by (P5)."""
+    multiplicity, shared = overlap.multiplicity, overlap.shared
+    if not shared.size:
+        return local_dot(overlap)
+    if multiplicity.min() == multiplicity.max():
+        holders = float(multiplicity[0])
+        return lambda a, b: ddot(a, b) / holders
+    if overlap.length <= SHORT:
+        return lambda a, b: ddot(a, b / multiplicity)
+    excess = 1 - 1 / multiplicity[shared]
+    return lambda a, b: ddot(a, b) - ddot(a[shared], b[shared] * excess)
+
+
+def updater(overlap: Overlap, stack: int = 1) -> Callable[[Vector, float, Vector], None]:
+    """A function that does y += a·x in place, on `stack` vectors laid end to end."""
+    shared = (np.arange(stack)[:, None] * overlap.length + overlap.shared).ravel()
+
+    def short(y: Vector, a: float, x: Vector) -> None:
+        y += x * a
+
+    def long(y: Vector, a: float, x: Vector) -> None:
+        exact = y[shared] + x[shared] * a
+        daxpy(x, y, a=a)
+        y[shared] = exact
+
+    mostly_private = overlap.length > max(SHORT, 8 * overlap.shared.size)
+    return long if mostly_private else short

@@ -1,0 +1,99 @@
+"""The real solvers over a Collective with no network: each round is a rendezvous of coroutines."""
+
+import numpy as np
+
+from dcg_net.problem.names import numbered
+from dcg_net.problem.overlap import find_overlap, to_runs
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.result import join
+from dcg_net.solvers.solver import Facts, Solver
+from dcg_net.solvers.task import Task
+
+
+class Round:
+    def __init__(self, **request):
+        self.request = request
+
+    def __await__(self):
+        return (yield self.request)
+
+
+class InMemory:
+    """Treats the whole swarm as one group."""
+
+    groups = 1
+
+    def __init__(self, overlap, names):
+        self.overlap, self.names, self.is_root = overlap, names, overlap.name == names[0]
+
+    async def exchange(self, v):
+        await self.exchange_and_sum(v, ())
+
+    async def sum(self, scalars):
+        return (await Round(scalars=scalars))["scalars"]
+
+    async def exchange_and_sum(self, v, scalars):
+        overlap = self.overlap if v.ndim == 1 else self.overlap.stacked(len(v))
+        flat = v.reshape(-1)
+        answer = await Round(parcels=overlap.pieces(flat), scalars=scalars)
+        overlap.add(flat, answer["parcels"])
+        return answer["scalars"]
+
+    async def swap(self, parcels):
+        return (await Round(parcels=parcels))["parcels"]
+
+    async def gather(self, row):
+        return (await Round(row=row))["rows"]
+
+    async def offload(self, step):
+        return step()
+
+
+def answers(nets, requests):
+    assert all(request.keys() == requests[0].keys() for request in requests), "out of step"
+    common = {"rows": [request.get("row") for request in requests]}
+    if "scalars" in requests[0]:
+        columns = zip(*(request["scalars"] for request in requests), strict=True)
+        common["scalars"] = [float(sum(column)) for column in columns]
+    if "parcels" not in requests[0]:
+        return [common] * len(nets)
+    sent = {
+        net.overlap.name: dict(zip(net.overlap.neighbors, request["parcels"], strict=True))
+        for net, request in zip(nets, requests, strict=True)
+    }
+    return [
+        {**common, "parcels": [sent[other][net.overlap.name] for other in net.overlap.neighbors]}
+        for net in nets
+    ]
+
+
+async def _agent(net, block, options, x0):
+    solver, task = Solver(), Task(block, options, None if x0 is None else x0[block.indices])
+    solver.study(block)
+    facts = Facts.read(await net.gather(solver.facts(task)))
+    await solver.set_up(net, options, facts)
+    return await solver.iterate(net, task, facts)
+
+
+def solve_in_memory(blocks, x0=None, **options):
+    names = numbered(len(blocks))
+    runs = [(name, to_runs(block.indices)) for name, block in zip(names, blocks, strict=True)]
+    nets = [
+        InMemory(find_overlap(name, block.indices, [r for r in runs if r[0] != name]), names)
+        for name, block in zip(names, blocks, strict=True)
+    ]
+    start = None if x0 is None else np.asarray(x0, float)
+    settings = SolverOptions(**options)
+    agents = [_agent(net, b, settings, start) for net, b in zip(nets, blocks, strict=True)]
+    replies = [None] * len(agents)
+    while True:
+        requests, parts = [], []
+        for agent, reply in zip(agents, replies, strict=True):
+            try:
+                requests.append(agent.send(reply))
+            except StopIteration as done:
+                parts.append(done.value)
+        if parts:
+            assert not requests, "the agents disagree on when to stop"
+            return join(parts)
+        replies = answers(nets, requests)
