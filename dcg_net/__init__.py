@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dcg_net.problem.block import Block
     from dcg_net.problem.split import split
     from dcg_net.solvers.result import Result
-    from dcg_net.swarm.api import Swarm, solve
+    from dcg_net.swarm.api import Swarm, launch, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "Result",
     "Swarm",
     "SwarmError",
+    "launch",
     "solve",
     "split",
 ]
@@ -34,6 +35,7 @@ _HOMES = {
     "Block": "problem.block",
     "Result": "solvers.result",
     "Swarm": "swarm.api",
+    "launch": "swarm.api",
     "solve": "swarm.api",
     "split": "problem.split",
 }

@@ -27,7 +27,10 @@ MAX_STRANGERS = 512
 """Connections that have not finished their handshake. The oldest makes room for a new one."""
 
 MAX_CLIENTS = 128
-"""Admitted connections that are not links: `status` and `submit`."""
+"""Connections from `submit` that wait for a result."""
+
+UPLOAD_SECONDS = 60.0
+"""How long `submit` may take to send its block."""
 
 HANDSHAKE_SECONDS = 10.0
 

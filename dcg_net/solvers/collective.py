@@ -17,7 +17,7 @@ class Collective(Protocol):
     """
 
     overlap: Overlap
-    names: Sequence[str]
+    names: list[str]
     """Of the whole swarm, sorted."""
     groups: int
     is_root: bool

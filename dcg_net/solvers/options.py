@@ -25,3 +25,11 @@ class SolverOptions(BaseModel):
 
     def iteration_limit(self, unknowns: int) -> int:
         return max(20_000, 40 * unknowns) if self.max_iterations is None else self.max_iterations
+
+    def resolve(self, automatic: str) -> str:
+        """The preconditioner that runs, given the one that `auto` would pick for `cg`."""
+        if self.method == "admm":
+            return "none"
+        if self.preconditioner == "auto":
+            return automatic if self.method == "cg" else "none"
+        return self.preconditioner

@@ -68,8 +68,8 @@ class Result:
     def report(self) -> dict[str, Any]:
         """Everything but `x` and `indices`, fit for strict JSON: what is not finite is None."""
         names = (f.name for f in fields(self) if f.name not in ("x", "indices"))
-        report = {name: _finite(getattr(self, name)) for name in names}
-        report["history"] = [_finite(norm) for norm in self.history]
+        report = {name: finite(getattr(self, name)) for name in names}
+        report["history"] = [finite(norm) for norm in self.history]
         return report
 
     @classmethod
@@ -80,7 +80,7 @@ class Result:
         return cls(**{**values, "x": x, "indices": indices})
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

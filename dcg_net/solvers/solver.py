@@ -91,6 +91,10 @@ class Solver:
         self._largest = 0.0
         self._setup: _Setup | None = None
 
+    @property
+    def preconditioner(self) -> str | None:
+        return self._setup.name if self._setup else None
+
     def knows(self, block: Block) -> bool:
         return self._studied == matrix_digest(block) and not isinstance(block.S, LinearOperator)
 
@@ -125,7 +129,7 @@ class Solver:
 
     async def set_up(self, net: Collective, options: SolverOptions, facts: Facts) -> None:
         """Build the preconditioner or ADMM's factor, unless all agents still have theirs."""
-        name = preconditioner_name(options, Choice(max(facts.choices)).name)
+        name = options.resolve(Choice(max(facts.choices)).name)
         what = f"{name} {options.method == 'admm'} {options.rho}".encode()
         key = hashlib.blake2b(b"".join(facts.matrices) + what, digest_size=8).digest()
         if facts.prepared_for.count(key) == len(facts.prepared_for):
@@ -194,11 +198,3 @@ class Solver:
                 "--method cg, which needs only the sum to be semi-definite."
             )
         return result
-
-
-def preconditioner_name(options: SolverOptions, automatic: str) -> str:
-    if options.method == "admm":
-        return "none"
-    if options.preconditioner == "auto":
-        return automatic if options.method == "cg" else "none"
-    return options.preconditioner

@@ -4,10 +4,13 @@ from dataclasses import dataclass, field
 from math import nan
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
+from dcg_net.errors import InputError, SwarmError
 from dcg_net.problem.arrays import Vector
 from dcg_net.problem.block import Block
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.result import Result
 
 NO_START, GIVEN_START = -2, -1
 
@@ -38,6 +41,15 @@ class Task:
     estimate_condition: bool = True
     progress: Progress = field(default_factory=Progress)
 
+    def __post_init__(self) -> None:
+        if self.x0 is not None and self.x0.size != self.block.indices.size:
+            held = self.block.indices.size
+            raise InputError(f"x0 has {self.x0.size} entries but the block has {held} indices.")
+
+    @property
+    def is_operator(self) -> bool:
+        return isinstance(self.block.S, LinearOperator)
+
     @property
     def claim(self) -> int:
         """The iterations behind this agent's starting point, or GIVEN_START, or NO_START."""
@@ -54,3 +66,20 @@ class Task:
     def history(self) -> list[float]:
         unit = self.progress.unit
         return [norm * unit for norm in self.progress.norms]
+
+    def unfinished(self, error: SwarmError, agents: int) -> Result:
+        """The last iterate, after a failure of the swarm."""
+        return Result(
+            x=self.last_iterate(),
+            indices=self.block.indices,
+            status="peer_lost" if error.status == "peer_lost" else "incomplete_swarm",
+            message=str(error),
+            iterations=self.progress.iterations,
+            history=self.history(),
+            agents=agents,
+            unknowns=self.block.size,
+            method=self.options.method,
+            preconditioner=self.options.resolve("auto"),
+            seconds=dict.fromkeys(("startup", "setup", "iterate"), 0.0),
+            traffic=dict.fromkeys(("messages", "bytes", "global_sums", "exchanges"), 0),
+        )

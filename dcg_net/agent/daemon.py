@@ -1,0 +1,132 @@
+"""A standalone daemon: its signals, its result file, and its exit."""
+
+import asyncio
+import contextlib
+import signal
+from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from dcg_net.agent.node import Node
+from dcg_net.agent.serve import Outcome, Server
+from dcg_net.agent.settings import AgentSettings
+from dcg_net.errors import DcgError, SwarmError
+from dcg_net.files.results import read_part, write_part
+from dcg_net.net.loop import new_loop
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.result import Result
+from dcg_net.solvers.task import Task
+
+T = TypeVar("T")
+Progress = Callable[[dict[str, Any]], None]
+
+PROGRESS_SECONDS = 0.1
+FIRST_JOB = "initial"
+"""The id under which a serving daemon solves the block that it was started with."""
+
+
+class Daemon:
+    def __init__(
+        self,
+        settings: AgentSettings,
+        out: Path | None = None,
+        metrics: str | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self._settings, self._out = settings, out
+        self._metrics, self._progress = metrics, progress
+        self._signalled = False
+
+    def solve(self, task: Task, report: Callable[[Result], None]) -> Result:
+        """Take part in one solve. `report` gets the result before the daemon says goodbye."""
+
+        async def solve(node: Node) -> Result:
+            self._on_signals(node.withdraw)
+            try:
+                keep = partial(self._keep, node)
+                result = await node.solve(task, keep=keep, kept=self._kept())
+            except SwarmError as error:
+                self._save(node, error.result)
+                raise
+            report(result)
+            return result
+
+        return self._run(solve)
+
+    def serve(self, options: SolverOptions, first: Task | None) -> None:
+        """Take submitted jobs until a signal comes."""
+
+        async def serve(node: Node) -> None:
+            def first_done(outcome: Outcome) -> None:
+                result = (
+                    outcome if isinstance(outcome, Result) else getattr(outcome, "result", None)
+                )
+                if result:
+                    self._save(node, result)
+
+            server = Server(node, options)
+            self._on_signals(server.stop)
+            if first:
+                server.add(FIRST_JOB, first, first_done)
+            await server.run()
+
+        self._run(serve)
+
+    def _run(self, life: Callable[[Node], Awaitable[T]]) -> T:
+        async def main() -> T:
+            node = Node(self._settings)
+            async with contextlib.AsyncExitStack() as stack:
+                stack.push_async_callback(self._close, node)
+                await node.start()
+                if self._metrics:
+                    from dcg_net.agent.metrics import exporting
+
+                    stack.enter_context(exporting(node, self._metrics))
+                if self._progress:
+                    stack.callback(asyncio.create_task(watch(node, self._progress)).cancel)
+                return await life(node)
+
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            return runner.run(main())
+
+    async def _close(self, node: Node) -> None:
+        closing = asyncio.create_task(node.close(linger=not self._signalled))
+        self._on_signals(lambda _: closing.cancel())
+        await asyncio.wait([closing])
+
+    def _on_signals(self, stop: Callable[[str], object]) -> None:
+        def handle(number: signal.Signals) -> None:
+            self._signalled = True
+            stop(f"was stopped by {number.name}")
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with contextlib.suppress(NotImplementedError):  # Windows
+                asyncio.get_running_loop().add_signal_handler(number, handle, number)
+
+    async def _keep(self, node: Node, result: Result) -> None:
+        if self._out:
+            await node.membership.offload(partial(write_part, self._out, result))
+
+    def _kept(self) -> Result | None:
+        """An earlier life's answer, for the case that it crashed while finishing."""
+        with contextlib.suppress(DcgError):
+            return read_part(self._out) if self._out and self._out.is_file() else None
+        return None
+
+    def _save(self, node: Node, result: Result) -> None:
+        if self._out:
+            try:
+                path = write_part(self._out, result)
+            except DcgError as error:
+                node.log.error("%s", error)
+            else:
+                if not result.solve_id:
+                    node.log.warning("The last iterate is in %s, for use as --x0", path)
+
+
+async def watch(node: Node, progress: Progress) -> None:
+    """Report the node's status now and then. Polling keeps this off the solver's path."""
+    while True:
+        progress(node.status())
+        await asyncio.sleep(PROGRESS_SECONDS)

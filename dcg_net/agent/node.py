@@ -1,0 +1,361 @@
+"""One agent on the running event loop: it takes jobs, and sees each through faults to its end.
+
+An attempt at a job is: agree, work, hold the answer, and wait until all hold theirs. A fault aborts
+the attempt and starts the patience clock, which the next agreement stops. An agent that has passed
+the last wait never takes the job up again. It tells its peers that the job is finished, and they
+return the answers that they hold. So no two agents return answers from different attempts.
+"""
+
+import asyncio
+import secrets
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol, TypeVar, cast
+
+from dcg_net.agent.absence import Absences
+from dcg_net.agent.agreement import Agreement, Disagreement, OutOfStep, Refused
+from dcg_net.agent.desk import Desk
+from dcg_net.agent.membership import Membership
+from dcg_net.agent.settings import AgentSettings
+from dcg_net.agent.work import Keep, Solve, Work
+from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.net.channel import Channel, PeerFault
+from dcg_net.net.limits import MAX_CLIENTS, MAX_STRANGERS
+from dcg_net.net.link import Link
+from dcg_net.net.log import Log
+from dcg_net.net.loop import allow_open_files
+from dcg_net.net.messages import Absent, Notice, RollCall, Stop
+from dcg_net.net.runner import Runner
+from dcg_net.problem.names import listing
+from dcg_net.solvers.result import Result, finite
+from dcg_net.solvers.solver import Solver
+from dcg_net.solvers.task import Task
+
+T = TypeVar("T")
+
+GOODBYE_SECONDS = 1.0
+ROLL_CALL_SECONDS = 1.0
+"""How long before patience runs out the swarm is asked who is missing."""
+
+SUBMITTED = 2**62
+"""Job numbers from here up stand for ids, which may be used again. Those below count calls."""
+
+PHASES = ("forming", "idle", "solving", "recovering", "finishing")
+
+_REMEMBERED_STOPS = 16
+
+
+class Service(Protocol):
+    """What a daemon that stays up adds."""
+
+    def noticed(self, notice: Notice) -> None: ...
+
+    def greet(self, link: Link) -> None: ...
+
+
+@dataclass
+class Job:
+    work: Work[Any]
+    agreement: Agreement
+    counted: bool
+    """Whether its number came from counting this agent's calls."""
+    outcome: asyncio.Future[Any]
+    held: tuple[str, Any] | None = None
+    runner: Runner[Any] | None = None
+    clock: asyncio.TimerHandle | None = None
+    """Runs while the job waits for the swarm."""
+    absences: Absences = field(default_factory=Absences)
+    cause: Exception | None = None
+
+
+class Node:
+    def __init__(
+        self, settings: AgentSettings, *, secret: bytes = b"", incarnation: int | None = None
+    ) -> None:
+        self.settings, self.log = settings, Log(settings.name)
+        self.desk = Desk(self.status)
+        self.serve = self.desk.serve
+        self.service: Service | None = None
+        if incarnation is None:
+            incarnation = secrets.randbits(62) + 1
+        self.membership = Membership(settings, incarnation, secret, self, self.log)
+        self._loop = asyncio.get_running_loop()
+        self._solver = Solver()
+        self._job: Job | None = None
+        self._next_number = 0
+        self._stops: dict[int, Stop] = {}
+        self._doom: Stop | None = None
+        self._last_job_finished = self._refused = False
+        self._latest: Task | None = None
+
+    async def start(self) -> None:
+        allow_open_files(0, 2 * self.settings.agents + MAX_STRANGERS + MAX_CLIENTS + 256)
+        await self.membership.start()
+
+    async def solve(
+        self,
+        task: Task,
+        *,
+        number: int | None = None,
+        keep: Keep | None = None,
+        kept: Result | None = None,
+    ) -> Result:
+        """`kept` is what `keep` got in an earlier life: the answer, if the swarm says so."""
+        work = Solve(task, self._solver, keep)
+        held = (kept.solve_id, kept) if kept and kept.block_id == work.digest.hex() else None
+        self._latest = task
+        try:
+            result = await self.run(work, number, held)
+        except SwarmError as error:
+            error.result = work.unfinished(error, self.settings.agents)
+            raise
+        self.log.info("%s", result.message)
+        return result
+
+    async def run(
+        self, work: Work[T], number: int | None = None, held: tuple[str, Any] | None = None
+    ) -> T:
+        if self._job:
+            raise InputError("This agent is already at a job. Await one call before the next.")
+        agreement = Agreement(self._next_number if number is None else number)
+        job = self._job = Job(work, agreement, number is None, self._loop.create_future(), held)
+        self._last_job_finished = False
+        if stop := self._doom or self._stops.get(agreement.number):
+            self._fail(as_error(stop))
+        elif gone := self.membership.gone():
+            self.departed(*gone)
+        if self._job:
+            self._start_clock(job)
+            self.membership.declare(work.indices)
+            self.advance()
+        try:
+            return cast(T, await job.outcome)
+        except asyncio.CancelledError:
+            if self._job is job:
+                self.withdraw("had its call cancelled")
+            raise
+
+    def withdraw(self, why: str | Exception) -> None:
+        """End the current job, or else the next, on every agent, and tell them `why`."""
+        name = self.settings.name
+        if isinstance(why, InputError):
+            named = isinstance(why, Disagreement) or str(why).startswith(f"{name}: ")
+            stop = Stop(status="bad_input", message=_short(why if named else f"{name}: {why}"))
+        else:
+            cause = why if isinstance(why, str) else f"failed with {why!r}"
+            message = _short(
+                f"{name} {cause}; start the solve again, with --x0 to keep its progress."
+            )
+            stop = Stop(status="peer_lost", message=message, missing=(name,))
+        if not self._refused:
+            self.stop_all(stop)
+
+    async def close(self, linger: bool = True) -> None:
+        """With `linger`, first see that every partner knows that the last job is finished."""
+        try:
+            if self._job:
+                self.withdraw("was closed")
+            if not self._refused:  # the swarm waits on for the agent that this one is not
+                linger = linger and self._last_job_finished
+                seconds = max(self.settings.patience if linger else 0, GOODBYE_SECONDS)
+                await self.membership.leave(seconds, linger)
+        finally:
+            await self.membership.close()
+
+    def status(self) -> dict[str, Any]:
+        membership, job, task = self.membership, self._job, self._latest
+        roster, place = membership.roster, membership.place
+        if job is None:
+            phase = "idle" if len(roster.members) == roster.agents else "forming"
+        elif job.clock is None:
+            phase = "finishing" if job.held else "solving"
+        else:
+            phase = "recovering" if job.agreement.inputs else "forming"
+        norms = task.progress.norms if task else []
+        return {
+            "name": self.settings.name,
+            "address": roster.own.address or membership.address,
+            "phase": phase,
+            "agents": roster.agents,
+            "members": sorted(roster.members),
+            "neighbors": place.neighbors if place else [],
+            "unreachable": membership.unreachable(),
+            "parent": place.parent if place else None,
+            "children": place.children if place else [],
+            "depth": place.depth if place else None,
+            "epoch": roster.epoch,
+            "iteration": task.progress.iterations if task else 0,
+            "residual_norm": finite(norms[-1] * task.progress.unit) if task and norms else None,
+            "traffic": vars(membership.traffic).copy(),
+        }
+
+    # An attempt.
+
+    def advance(self) -> None:
+        job = self._job
+        if job and job.runner is None and (channel := self.membership.channel()):
+            finish = partial(self._finish, job)
+            job.runner = Runner(self._attempt(job, channel), finish, self._attempt_failed)
+            job.runner.step()
+
+    async def _attempt(self, job: Job, channel: Channel) -> None:
+        roster = self.membership.roster
+        newcomer = job.counted and roster.returned and not roster.settled
+        resumed = bool(job.agreement.inputs)
+        facts = await job.agreement.reach(channel, job.work, newcomer)
+        self._stop_clock(job)
+        job.held, self._refused = None, False
+        self.membership.agreed()
+        channel.jobs += 1
+        self.log.info("%s in epoch %d", "Resumed" if resumed else "Began a job", roster.epoch)
+        solve_id = f"{channel.tag:016x}-{channel.jobs}"
+        job.held = solve_id, await job.work.perform(channel, facts, solve_id)
+        await channel.barrier()
+        job.runner = None
+
+    def _finish(self, job: Job, _: None = None) -> None:
+        assert job.held is not None
+        self.membership.finished, value = job.held
+        self._last_job_finished = True
+        self._end(job)
+        if not job.outcome.done():
+            job.outcome.set_result(value)
+
+    def _attempt_failed(self, error: Exception) -> None:
+        assert self._job is not None
+        if isinstance(error, Refused | OutOfStep):  # raised between rounds: the channel is clean
+            self._refused = isinstance(error, Refused)
+            self._job.runner = None
+            self._fail(error)
+        elif isinstance(error, PeerFault):
+            name = error.link.name
+            message = f"{name} sent {error}; check that all agents run the same release."
+            self.stop_all(Stop(status="peer_lost", message=message, missing=(name,)))
+        else:
+            if not isinstance(error, InputError):
+                self._job.cause = error
+            self._refused = False
+            self.withdraw(error)
+
+    def _end(self, job: Job) -> None:
+        self._job = None
+        self._stop_clock(job)
+        if job.agreement.number < SUBMITTED:
+            self._next_number = job.agreement.number + 1
+        if job.runner:  # it was cut short, and frames of its last round may still be under way
+            job.runner.abort()
+            self.membership.new_epoch()
+
+    def _fail(self, error: DcgError) -> None:
+        if job := self._job:
+            error.__cause__ = job.cause
+            self._end(job)
+            if not job.outcome.done():
+                job.outcome.set_exception(error)
+
+    def stop_all(self, stop: Stop) -> None:
+        number = self._job.agreement.number if self._job else self._next_number
+        serial = secrets.randbits(62) if number >= SUBMITTED else 0
+        stop = stop.model_copy(update={"job": number, "serial": serial})
+        self.membership.gossip.flood(stop)
+        self.noticed(stop)
+
+    # Patience.
+
+    def _start_clock(self, job: Job) -> None:
+        if job.clock is None:
+            patience = self.settings.patience
+            margin = min(ROLL_CALL_SECONDS, patience / 4)
+            job.absences = Absences()
+            job.clock = self._loop.call_later(patience - margin, self._call_roll, job, margin)
+
+    def _stop_clock(self, job: Job) -> None:
+        if job.clock:
+            job.clock.cancel()
+            job.clock = None
+
+    def _call_roll(self, job: Job, margin: float) -> None:
+        job.clock = self._loop.call_later(margin, self._give_up, job)
+        call = RollCall(job=job.agreement.number, tag=self.membership.roster.tag)
+        self.membership.gossip.flood(call)
+
+    def _give_up(self, job: Job) -> None:
+        patience, refused = self.settings.patience, job.agreement.refused
+        self.stop_all(job.absences.verdict(self.membership, patience, refused))
+
+    # What the membership reports.
+
+    def interrupted(self) -> None:
+        if (job := self._job) and job.runner:
+            job.runner.abort()
+            job.runner = None
+            self._start_clock(job)
+
+    def noticed(self, notice: Notice) -> None:
+        job, roster = self._job, self.membership.roster
+        number = job.agreement.number if job else None
+        if isinstance(notice, Stop) and notice.job is None:
+            if not roster.settled:
+                self._doom = self._doom or notice
+                self._fail(as_error(notice))
+        elif isinstance(notice, Stop) and notice.job is not None:
+            if notice.job < SUBMITTED:
+                self._stops.setdefault(notice.job, notice)
+                if len(self._stops) > _REMEMBERED_STOPS:
+                    del self._stops[next(iter(self._stops))]
+            if notice.job == number:
+                self._fail(as_error(notice))
+        elif isinstance(notice, RollCall):
+            lost = tuple(self.membership.unreachable())
+            idle = (
+                ()
+                if number == notice.job or roster.returned > roster.settled
+                else (roster.own.name,)
+            )
+            if lost or idle:
+                answer = Absent(job=notice.job, tag=notice.tag, lost=lost, idle=idle)
+                self.membership.gossip.flood(answer)
+                self.noticed(answer)
+        elif isinstance(notice, Absent) and job and notice.job == number:
+            job.absences.lost.update(notice.lost)
+            job.absences.idle.update(notice.idle)
+        if self.service:
+            self.service.noticed(notice)
+
+    def greet(self, link: Link) -> None:
+        if self._doom:
+            link.tell(self._doom.frame())
+        if self.service:
+            self.service.greet(link)
+
+    def heard_finished(self, solve_id: str) -> None:
+        if (job := self._job) and job.held and job.held[0] == solve_id:
+            self._finish(job)
+            self.membership.gossip.announce(solve_id)
+
+    def departed(self, *names: str) -> None:
+        if self._job and self.membership.roster.settled:
+            message = f"{listing(names)} left the swarm; every agent must stay for every job."
+            self.stop_all(Stop(status="peer_lost", message=message, missing=names))
+
+    def conflict(self, message: str) -> None:
+        self._doom = stop = Stop(job=None, status="bad_input", message=message)
+        self.membership.gossip.flood(stop)
+        self._fail(as_error(stop))
+        if self.service:
+            self.service.noticed(stop)
+
+    @property
+    def doom(self) -> DcgError | None:
+        """Why this agent can never take part, if so."""
+        return as_error(self._doom) if self._doom else None
+
+
+def as_error(stop: Stop) -> DcgError:
+    if stop.status == "bad_input":
+        return InputError(stop.message)
+    return SwarmError(stop.message, stop.status, stop.missing)
+
+
+def _short(text: object) -> str:
+    return str(text).encode(errors="backslashreplace").decode()[:4096]

@@ -1,0 +1,85 @@
+"""Arrays, blocks and results as msgpack, for the launcher and for `submit`. There is no pickle."""
+
+import os
+import struct
+from typing import Any
+
+import msgpack
+import numpy as np
+from scipy import sparse
+
+from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.problem.block import Block
+from dcg_net.solvers.result import Result
+
+_VECTOR, _ARRAY, _SPARSE, _BLOCK, _RESULT, _INPUT_ERROR, _SWARM_ERROR = range(7)
+
+
+def pack(value: Any) -> bytes:
+    return msgpack.packb(value, default=_encode, unicode_errors="surrogateescape")  # type: ignore[no-any-return]
+
+
+def unpack(data: bytes | memoryview) -> Any:
+    """Raises InputError for anything that `pack` would not have written."""
+    try:
+        return msgpack.unpackb(
+            data, ext_hook=_decode, strict_map_key=False, unicode_errors="surrogateescape"
+        )
+    except DcgError:
+        raise
+    except (ValueError, TypeError, RecursionError, struct.error, msgpack.UnpackException) as error:
+        raise InputError(f"The data is damaged: {error}") from None
+
+
+def _encode(value: Any) -> Any:
+    fields: Any
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype == "<f8":
+        return msgpack.ExtType(_VECTOR, value.tobytes())
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufcU":
+        code, fields = _ARRAY, (value.dtype.str, value.shape, value.tobytes())
+    elif isinstance(value, Result):
+        code, fields = _RESULT, vars(value)
+    elif isinstance(value, Block):
+        code, fields = _BLOCK, (value.indices, value.S, value.s, value.name, value.size)
+    elif sparse.issparse(value):
+        rows = sparse.csr_array(value)
+        code, fields = _SPARSE, (rows.data, rows.indices, rows.indptr, rows.shape)
+    elif isinstance(value, SwarmError):
+        code, fields = _SWARM_ERROR, (str(value), value.status, value.missing, value.result)
+    elif isinstance(value, InputError):
+        code, fields = _INPUT_ERROR, str(value)
+    elif isinstance(value, np.generic):
+        return value.item()
+    elif isinstance(value, os.PathLike):
+        return os.fspath(value)
+    else:
+        raise InputError(
+            f"A {type(value).__name__} cannot be sent to another process. "
+            "Use numbers, text, lists, dicts and arrays, or run an Agent in this process."
+        )
+    return msgpack.ExtType(code, pack(fields))
+
+
+def _decode(code: int, data: bytes) -> Any:
+    if code == _VECTOR:
+        return np.frombuffer(data).copy()
+    fields = unpack(data)
+    if code == _ARRAY:
+        dtype, shape, raw = fields
+        return np.frombuffer(raw, dtype).reshape(shape).copy()
+    if code == _RESULT:
+        return Result(**fields)
+    if code == _BLOCK:
+        indices, S, s, name, size = fields
+        return Block(indices, S, s, name=name, size=size)
+    if code == _SPARSE:
+        *arrays, shape = fields
+        return sparse.csr_array(tuple(arrays), shape=tuple(shape))
+    if code == _SWARM_ERROR:
+        *arguments, result = fields
+        error = SwarmError(*arguments)
+        error.result = result
+        return error
+    if code == _INPUT_ERROR:
+        return InputError(fields)
+    raise ValueError(f"unknown type {code}")

@@ -1,0 +1,31 @@
+"""The event loop, and the process limit that a node on it needs."""
+
+import asyncio
+import sys
+
+from dcg_net.errors import InputError
+
+
+def new_loop() -> asyncio.AbstractEventLoop:
+    if sys.platform == "win32":
+        return asyncio.new_event_loop()
+    import uvloop
+
+    return uvloop.new_event_loop()
+
+
+def allow_open_files(needed: int, wanted: int) -> None:
+    """Raise the soft limit on open files to `wanted`, or as far as it goes."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    ceiling = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    if ceiling < needed:
+        raise InputError(
+            f"This needs {needed} open files, and the hard limit is {hard}. "
+            f"Raise it (ulimit -Hn {wanted}, or LimitNOFILE= in a systemd unit)."
+        )
+    if soft != resource.RLIM_INFINITY and soft < ceiling:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (ceiling, hard))

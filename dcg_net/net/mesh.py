@@ -1,0 +1,204 @@
+"""An agent's links: listening, dialing whom it is told to, and noticing when one is lost."""
+
+import asyncio
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Protocol
+
+from dcg_net.errors import InputError
+from dcg_net.net.address import Address
+from dcg_net.net.connection import Connection
+from dcg_net.net.handshake import Handshake, Identity
+from dcg_net.net.limits import HANDSHAKE_SECONDS, MAX_STRANGERS
+from dcg_net.net.link import Link
+from dcg_net.net.log import Log
+from dcg_net.net.messages import Hello, Message, Request
+from dcg_net.net.tls import Credentials
+from dcg_net.net.watch import Watch
+
+FIRST_RETRY, LAST_RETRY = 0.05, 1.0
+COURTESY = 0.25
+"""Of two neighbors, the later by name waits this long for the other to dial."""
+
+
+class Listener(Protocol):
+    def objection(self, hello: Hello) -> str | None: ...
+
+    def rejected(self, reason: str) -> None:
+        """A peer has said that this agent can never be part of its swarm."""
+
+    def linked(self, link: Link) -> None: ...
+
+    def unlinked(self, link: Link, cause: str) -> None: ...
+
+    def received(self, link: Link, message: Message) -> None: ...
+
+    def serve(self, connection: Connection, request: Request) -> None: ...
+
+
+class Mesh:
+    def __init__(
+        self, identity: Identity, credentials: Credentials | None, listener: Listener, log: Log
+    ) -> None:
+        self.identity = identity
+        self.links: dict[int, Link] = {}
+        """By incarnation, so that two daemons with one name both get to hear of each other."""
+        self.troubles: dict[str, str] = {}
+        """Why the last try at an address failed."""
+        self.objection, self.serve = listener.objection, listener.serve
+        self._credentials, self._listener, self._log = credentials, listener, log
+        self._loop = asyncio.get_running_loop()
+        self._server: asyncio.Server | None = None
+        self._watch = Watch(self.links, identity.hello.peer_timeout)
+        self._connections: set[Connection] = set()
+        self._strangers: dict[Connection, asyncio.TimerHandle] = {}
+        self._wanted: Mapping[str, tuple[str, int] | None] = {}
+        self._answered: dict[str, int] = {}
+        self._dialers: dict[str, asyncio.Task[None]] = {}
+        self._all_closed = asyncio.Event()
+
+    async def listen(self, address: Address) -> Address:
+        """Returns the address with the port that was bound."""
+        host: str | None = "127.0.0.1" if address.host.lower() == "localhost" else address.host
+        if host == "::" and address.port:
+            host = None  # both IPv6 and IPv4
+        try:
+            self._server = await self._loop.create_server(
+                self._accept, host, address.port, backlog=2048
+            )
+        except OSError as error:
+            raise InputError(
+                f"Cannot listen on {address}: {describe(error)}. Choose another --listen address."
+            ) from None
+        return Address(address.host, self._server.sockets[0].getsockname()[1])
+
+    def want(self, wanted: Mapping[str, tuple[str, int] | None]) -> None:
+        """Keep a link to each address: to the daemon of that name and incarnation, or to any."""
+        self._wanted = wanted
+        for address in wanted:
+            if address not in self._dialers and not self._reached(address):
+                self._dialers[address] = self._loop.create_task(self._keep_dialing(address))
+
+    async def close(self) -> None:
+        self._wanted = {}
+        self._watch.stop()
+        if self._server:
+            self._server.close()
+            self._server = None
+        dialers = list(self._dialers.values())
+        for dialer in dialers:
+            dialer.cancel()
+        await asyncio.gather(*dialers, return_exceptions=True)
+        for connection in list(self._connections):
+            connection.close()
+        if self._connections:
+            self._all_closed.clear()
+            await self._all_closed.wait()
+
+    def is_linked(self, incarnation: int) -> bool:
+        return incarnation in self.links
+
+    def adopt(self, connection: Connection, hello: Hello) -> None:
+        if old := self.links.get(hello.incarnation):
+            old.connection.abort()
+            self._drop(old, "it opened a new connection")
+        if len(self.links) >= 2 * self.identity.hello.agents + 16:
+            connection.refuse("it is one link too many", "it has too many links")
+            return
+        link = self.links[hello.incarnation] = Link(connection, hello, self._listener.received)
+        connection.on_closed = partial(self._link_closed, link)
+        self._watch.admit(link)
+        self._listener.linked(link)
+
+    def _accept(self) -> Connection:
+        return self._open(dialed=False)[0]
+
+    def _open(self, dialed: bool) -> tuple[Connection, Handshake, asyncio.Event]:
+        connection, over = Connection(self._credentials, dialed), asyncio.Event()
+
+        def opened() -> None:
+            self._connections.add(connection)
+            if len(self._strangers) >= MAX_STRANGERS:
+                oldest = next(iter(self._strangers))
+                self._strangers.pop(oldest).cancel()
+                oldest.abort()
+            self._strangers[connection] = self._loop.call_later(HANDSHAKE_SECONDS, connection.abort)
+            if self._server is None:
+                connection.abort()
+
+        def done() -> None:
+            if timer := self._strangers.pop(connection, None):
+                timer.cancel()
+            over.set()
+
+        def closed() -> None:
+            done()
+            self._forget(connection)
+            if connection.fault and not dialed:
+                self._log.seldom(f"Refused {connection.remote.host}: {connection.fault}")
+
+        connection.on_open, connection.on_closed = opened, closed
+        return connection, Handshake(connection, self, done), over
+
+    def _forget(self, connection: Connection) -> None:
+        self._connections.discard(connection)
+        if not self._connections:
+            self._all_closed.set()
+
+    def _link_closed(self, link: Link) -> None:
+        self._forget(link.connection)
+        self._drop(link, link.connection.fault or "its connection closed")
+
+    def _drop(self, link: Link, cause: str) -> None:
+        if self.links.get(link.incarnation) is link:
+            del self.links[link.incarnation]
+            self._listener.unlinked(link, cause)
+            self.want(self._wanted)
+
+    def _reached(self, address: str) -> bool:
+        peer = self._wanted[address]
+        incarnation = peer[1] if peer else self._answered.get(address)
+        return incarnation in self.links or incarnation == self.identity.hello.incarnation
+
+    async def _keep_dialing(self, address: str) -> None:
+        try:
+            peer, delay = self._wanted.get(address), FIRST_RETRY
+            if peer and peer[0] < self.identity.hello.name:
+                await asyncio.sleep(COURTESY)
+            while address in self._wanted and not self._reached(address):
+                self.troubles[address] = await self._dial(address)
+                if address in self._wanted and not self._reached(address):
+                    await asyncio.sleep(delay)
+                    delay = min(1.5 * delay, LAST_RETRY)
+        finally:
+            self.troubles.pop(address, None)
+            del self._dialers[address]
+
+    async def _dial(self, address: str) -> str:
+        """Try once, and return what went wrong. Names are resolved anew each time."""
+        connection, handshake, over = self._open(dialed=True)
+        try:
+            async with asyncio.timeout(min(max(self.identity.hello.peer_timeout, 2), 10)):
+                await self._loop.create_connection(lambda: connection, *Address.parse(address))
+        except (OSError, ValueError) as error:
+            return describe(error)
+        await over.wait()
+        if handshake.peer:
+            self._answered[address] = handshake.peer.incarnation
+        refusal = handshake.refusal
+        if refusal and refusal.final:
+            self._listener.rejected(refusal.reason)
+        elif trouble := refusal.reason if refusal else connection.fault:
+            self._log.seldom(f"Cannot link to {address}: {trouble}")
+            return trouble
+        return "another daemon answers there" if handshake.peer else "it did not answer"
+
+
+def describe(error: Exception) -> str:
+    """An error of the socket layer in a few words."""
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    number = getattr(error, "errno", None) or 0
+    text = os.strerror(number) if number > 0 else getattr(error, "strerror", None) or str(error)
+    return text[:1].lower() + text[1:]

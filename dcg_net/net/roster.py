@@ -1,0 +1,102 @@
+"""What an agent knows of the swarm: an entry for each member, and the epoch.
+
+This knowledge only grows, and merging it is independent of order. Its digest, the *tag*, marks
+solver frames: two agents with the same tag have the same members, neighbors and tree, and have
+seen the same faults.
+"""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import msgpack
+
+from dcg_net.net.frames import ProtocolError
+from dcg_net.net.messages import Member
+
+
+class Conflict(Exception):
+    """The daemons that have met cannot be one swarm."""
+
+
+class Roster:
+    def __init__(self, own: Member, agents: int) -> None:
+        self.own, self.agents = own, agents
+        self.members = {own.name: own}
+        self.epoch = 0
+        self.settled = False
+        """Whether this agent has ever begun a job with the whole swarm."""
+        self.returned = False
+        """Whether the swarm knew an earlier daemon of this agent's."""
+        self.layout = 0
+        """Counts changes to the members' index sets."""
+        self._undeclared = int(own.runs is None)
+        self._digest = _digest(own)
+
+    @property
+    def tag(self) -> int:
+        return (self._digest + self.epoch) % 2**63
+
+    @property
+    def complete(self) -> bool:
+        """Whether every member, and every index set, is known."""
+        return len(self.members) == self.agents and not self._undeclared
+
+    def is_current(self, name: str, incarnation: int) -> bool:
+        return name in self.members and self.members[name].incarnation == incarnation
+
+    def revise(self, **changes: Any) -> Member:
+        self.own = self.own._replace(revision=self.own.revision + 1, **changes)
+        self._put(self.own)
+        return self.own
+
+    def merge(self, entries: Iterable[Member]) -> list[Member]:
+        """Take in what is news among `entries`, and return it."""
+        news = []
+        for entry in entries:
+            known = self.members.get(entry.name)
+            if entry.runs and len(entry.runs) % 8:
+                raise ProtocolError("an index set that is not a list of runs")
+            if entry.name == self.own.name:
+                if entry.incarnation != self.own.incarnation and self._outranked_by(entry):
+                    news.append(self.own)
+            elif known is None and len(self.members) == self.agents:
+                if not self.settled:
+                    raise Conflict(self.surplus(entry.name))
+            elif known is None or entry[:4] > known[:4]:
+                self._put(entry)
+                news.append(entry)
+        return news
+
+    def surplus(self, name: str) -> str:
+        return (
+            f"There is one agent too many: {name} came to a swarm that had its {self.agents}. "
+            "Check --agents, or keep swarms apart with --swarm."
+        )
+
+    def _outranked_by(self, other: Member) -> bool:
+        """Meet another daemon's entry under this agent's name, and outrank it if need be.
+
+        It may be a dead predecessor's. But one that names this daemon as replaced was written
+        while both lived. Then a daemon that has solved with the swarm keeps its place.
+        """
+        own = self.own
+        if other.replaces == own.incarnation and (other.veteran or not self.settled):
+            raise Conflict(f"Two running daemons are both named {own.name}. Rename or stop one.")
+        self.returned |= not self.settled
+        if other[:3] < own[:3]:
+            return False
+        generation = min(other.generation + 1, 2**63 - 1)
+        self.revise(generation=generation, replaces=other.incarnation, veteran=self.settled)
+        return True
+
+    def _put(self, entry: Member) -> None:
+        old = self.members.get(entry.name)
+        self.members[entry.name] = entry
+        self._digest += _digest(entry) - (_digest(old) if old else 0)
+        self._undeclared += (entry.runs is None) - (old is not None and old.runs is None)
+        self.layout += old is None or old.runs != entry.runs
+
+
+def _digest(entry: Member) -> int:
+    return int.from_bytes(hashlib.blake2b(msgpack.packb(entry[:4]), digest_size=8).digest())

@@ -1,0 +1,100 @@
+"""Runs a solver's coroutine straight from the socket's callback.
+
+An asyncio task would cost a future and a turn of the event loop for each frame. Here a coroutine
+that lacks a frame yields the link, and is resumed in the very call that delivers one. It can also
+be aborted on the spot, so no step of an old epoch ever runs in a new one.
+"""
+
+import asyncio
+import contextvars
+import threading
+import types
+from collections.abc import Callable, Coroutine, Generator
+from concurrent.futures import Executor, Future
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from dcg_net.net.link import Link
+
+T = TypeVar("T")
+
+
+@types.coroutine
+def frame_on(link: Link) -> Generator[Link, None, None]:
+    yield link
+
+
+class Runner(Generic[T]):
+    """The coroutine may await `frame_on`, asyncio futures and `asyncio.sleep(0)`."""
+
+    def __init__(
+        self,
+        coroutine: Coroutine[Any, Any, T],
+        on_result: Callable[[T], None],
+        on_error: Callable[[Exception], None],
+    ) -> None:
+        self._coroutine, self._on_result, self._on_error = coroutine, on_result, on_error
+        self._live = True
+        self._context = contextvars.copy_context()
+        # Solvers find and report overflow themselves.
+        self._context.run(np.seterr, all="ignore")
+
+    def step(self, _: object = None) -> None:
+        if not self._live:
+            return
+        try:
+            awaited = self._context.run(self._coroutine.send, None)
+        except StopIteration as end:
+            self._live = False
+            self._on_result(end.value)
+        except Exception as error:
+            self._live = False
+            self._on_error(error)
+        else:
+            if type(awaited) is Link:
+                awaited.waiter = self.step
+            elif awaited is None:
+                asyncio.get_running_loop().call_soon(self.step)
+            else:
+                awaited._asyncio_future_blocking = False
+                awaited.add_done_callback(self._resume)
+
+    def abort(self) -> None:
+        self._live = False
+        self._coroutine.close()
+
+    def _resume(self, future: asyncio.Future[Any]) -> None:
+        if not future.cancelled():
+            future.exception()  # after an abort, nobody else collects it
+        self.step()
+
+
+class Offloader(Executor):
+    """Runs long steps off the event loop, which goes on answering peers.
+
+    One at a time: a step from an aborted epoch may still be running. Each has a thread of its
+    own, as a pool's threads would hold up the exit until their steps end.
+    """
+
+    def __init__(self) -> None:
+        self._turn = threading.Lock()
+
+    def __call__(self, step: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self, step)
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        future: Future[T] = Future()
+        future.set_running_or_notify_cancel()
+
+        def run() -> None:
+            try:
+                with self._turn, np.errstate(all="ignore"):
+                    value = fn(*args, **kwargs)
+            except Exception as error:
+                future.set_exception(error)
+            else:
+                future.set_result(value)
+
+        threading.Thread(target=run, daemon=True).start()
+        return future

@@ -1,0 +1,258 @@
+"""Solving on local daemons, one process for each block."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from dcg_net.agent.daemon import Progress
+from dcg_net.agent.settings import Timeouts
+from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.net.limits import MAX_MEMBERS
+from dcg_net.problem.arrays import Vector, as_vector
+from dcg_net.problem.block import Block, matrix_digest
+from dcg_net.problem.checked import checked
+from dcg_net.problem.names import check_name, numbered
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.result import Result, join
+from dcg_net.solvers.task import Task
+from dcg_net.swarm.daemons import Daemons
+from dcg_net.swarm.program import locate_program
+
+MAX_RESTARTS = 3
+"""Of each daemon, in one solve."""
+
+LAST_WORDS_SECONDS = 2.0
+"""After a failure, how long to wait for the next daemon's last iterate."""
+
+
+class Swarm:
+    """Local daemons that stay up for many solves, for use with `with`.
+
+    They start with the first solve. Links and tree are kept while the index sets stay the same,
+    and factorizations while every S does. After a `SwarmError`, the next solve starts new daemons.
+    """
+
+    def __init__(self, agents: int, *, peer_timeout: float = 10.0, patience: float = 60.0) -> None:
+        self._agents = _check_count(agents)
+        self._timeouts = checked(Timeouts, {"peer_timeout": peer_timeout, "patience": patience})
+        self._daemons: Daemons | None = None
+        self._given_names: list[str | None] = []
+        self._matrices: dict[int, tuple[bytes, int]] = {}
+        """What each daemon holds, so that only a new s need be sent."""
+        self._number = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the daemons."""
+        if self._daemons:
+            self._daemons.close()
+        self._daemons, self._matrices = None, {}
+
+    def solve(
+        self,
+        blocks: Sequence[Block],
+        *,
+        x0: Any = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> Result:
+        """Solve from `x0`, a whole vector. `progress` is called now and then with a status."""
+        began = time.perf_counter()
+        blocks = _check_blocks(blocks, self._agents)
+        settings = checked(SolverOptions, options)
+        start = None if x0 is None else _check_start(x0, blocks)
+        try:
+            self._start_daemons(blocks)
+            result = self._solve(blocks, start, settings, progress)
+        except BaseException:
+            self.close()
+            raise
+        working = result.seconds["setup"] + result.seconds["iterate"]
+        result.seconds["startup"] = max(time.perf_counter() - began - working, 0.0)
+        return result
+
+    def _start_daemons(self, blocks: list[Block]) -> None:
+        given = [block.name for block in blocks]
+        if self._daemons is None or given != self._given_names:
+            names = [name or k for name, k in zip(given, numbered(len(given)), strict=True)]
+            _check_names(names)
+            self.close()
+            self._daemons, self._given_names = Daemons(names, self._timeouts), given
+            self._daemons.start(range(len(names)), [block.indices for block in blocks])
+
+    def _solve(
+        self,
+        blocks: list[Block],
+        x0: Vector | None,
+        options: SolverOptions,
+        progress: Progress | None,
+    ) -> Result:
+        daemons, settings = self._daemons, options.model_dump(exclude_defaults=True)
+        assert daemons is not None
+        self._number += 1
+        starts = [None if x0 is None else x0[block.indices] for block in blocks]
+
+        def order(k: int) -> None:
+            block, matrix = blocks[k], (matrix_digest(blocks[k]), blocks[k].size)
+            data = block.s if self._matrices.get(k) == matrix else block
+            self._matrices[k] = matrix
+            first = k == 0
+            daemons.send(
+                k, "solve", self._number, data, starts[k], settings, first, first and bool(progress)
+            )
+
+        def restart(k: int) -> None:
+            del self._matrices[k]
+            daemons.start([k], [block.indices for block in blocks])
+            order(k)
+
+        for k in range(len(blocks)):
+            order(k)
+        answers, failure = _gather(daemons, self._number, restart, progress)
+        if failure is None:
+            return join([answers[k] for k in range(len(blocks))])
+        if isinstance(failure, SwarmError):
+            reached = [getattr(answer, "result", answer) for answer in answers.values()]
+            # Later parts overwrite earlier ones, so progress replaces the starting points.
+            unfinished = [
+                Task(block, options, start).unfinished(failure, len(blocks))
+                for block, start in zip(blocks, starts, strict=True)
+            ]
+            parts = sorted(
+                (p for p in reached if isinstance(p, Result)), key=lambda p: p.iterations
+            )
+            failure.result = join(unfinished + parts)
+        raise failure
+
+
+def solve(
+    blocks: Sequence[Block],
+    *,
+    x0: Any = None,
+    progress: Progress | None = None,
+    peer_timeout: float = 10.0,
+    patience: float = 60.0,
+    **options: Any,
+) -> Result:
+    """Solve (Σ Sᵢ) x = Σ sᵢ on one local daemon for each block.
+
+    The options are the command line's: `method`, `preconditioner`, `rtol`, `atol`,
+    `max_iterations`, `reorthogonalize` and `rho`.
+    """
+    blocks = _check_blocks(blocks, None)
+    with Swarm(len(blocks), peer_timeout=peer_timeout, patience=patience) as swarm:
+        return swarm.solve(blocks, x0=x0, progress=progress, **options)
+
+
+def launch(
+    program: Callable[..., Coroutine[Any, Any, Any]],
+    arguments: Mapping[str, Mapping[str, Any]],
+    *,
+    peer_timeout: float = 10.0,
+    patience: float = 60.0,
+) -> dict[str, Any]:
+    """Run `await program(agent, **arguments[name])` in one local daemon for each name.
+
+    The daemons import `program`, so it must stand at the top level of a file. Arguments and
+    return values are numbers, text, lists, dicts, arrays, blocks and results. A daemon that
+    crashes is not restarted, as its program's state is gone.
+    """
+    names, where = list(arguments), locate_program(program)
+    _check_count(len(names))
+    _check_names(names)
+    daemons = Daemons(
+        names, checked(Timeouts, {"peer_timeout": peer_timeout, "patience": patience})
+    )
+    try:
+        daemons.start(range(len(names)), [None] * len(names))
+        for k, name in enumerate(names):
+            daemons.send(k, "run", where, dict(arguments[name]))
+        answers, failure = _gather(daemons, 0, None, None)
+    finally:
+        daemons.close()
+    if failure:
+        raise failure
+    return {name: answers[k] for k, name in enumerate(names)}
+
+
+def _gather(
+    daemons: Daemons, number: int, restart: Callable[[int], None] | None, progress: Progress | None
+) -> tuple[dict[int, Any], DcgError | None]:
+    """Wait for every daemon's answer to one job, or for a failure and what is left of it."""
+    answers: dict[int, Any] = {}
+    failure: DcgError | None = None
+    crashes: Counter[int] = Counter()
+
+    def complete() -> bool:
+        if len(answers) < len(daemons.names):
+            return False
+        # After a fault while finishing, daemons answer again. All must be of one attempt.
+        return bool(failure) or not restart or len({a.solve_id for a in answers.values()}) == 1
+
+    while not complete():
+        event = daemons.next_event(LAST_WORDS_SECONDS if failure else None)
+        if event is None:
+            break
+        k, (word, *details) = event
+        if word == "status" and progress:
+            progress(details[0])
+        elif word == "answer" and details[0] == number:
+            answer = details[1]
+            if isinstance(answer, DcgError):
+                failure = failure or answer
+            answers[k] = answer
+        elif word == "died":
+            crashes[k] += 1
+            if restart and not failure and crashes[k] <= MAX_RESTARTS:
+                restart(k)
+            else:
+                answers.setdefault(k, None)
+                failure = failure or _give_up(daemons, k, crashes[k])
+    return answers, failure
+
+
+def _give_up(daemons: Daemons, k: int, crashes: int) -> SwarmError:
+    name, how_often = daemons.names[k], f" {crashes} times" if crashes > 1 else ""
+    message = f"Lost {name}: its daemon died{how_often}; check that the machine has enough memory."
+    for other in range(len(daemons.names)):
+        daemons.send(other, "stop", message, name)
+    return SwarmError(message, missing=[name])
+
+
+def _check_count(agents: int) -> int:
+    if not isinstance(agents, int | np.integer) or not 1 <= agents <= MAX_MEMBERS:
+        raise InputError(f"A swarm has between 1 and {MAX_MEMBERS} agents, not {agents!r}.")
+    return int(agents)
+
+
+def _check_names(names: list[str]) -> None:
+    name, count = Counter(map(check_name, names)).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{count} blocks are named {name}. Give each agent its own name.")
+
+
+def _check_blocks(given: Sequence[Block], agents: int | None) -> list[Block]:
+    blocks = list(given) if isinstance(given, Iterable) else None
+    if blocks is None or not all(isinstance(block, Block) for block in blocks):
+        raise InputError("solve takes a list of Blocks, one for each agent.")
+    if agents not in (None, len(blocks)):
+        raise InputError(f"The swarm has {agents} agents, but there are {len(blocks)} blocks.")
+    if any(isinstance(block.S, LinearOperator) for block in blocks):
+        raise InputError("A LinearOperator cannot be sent to a daemon. Use an Agent, or a matrix.")
+    return blocks
+
+
+def _check_start(x0: Any, blocks: list[Block]) -> Vector:
+    start, unknowns = as_vector(x0, "x0"), max(block.size for block in blocks)
+    if start.size != unknowns:
+        raise InputError(f"x0 has {start.size} entries but the problem has {unknowns} unknowns.")
+    return start

@@ -1,0 +1,159 @@
+"""The launcher's side of a set of local daemons: starting them, talking to them, ending them.
+
+It blocks on plain sockets, and so works under a notebook's running event loop as anywhere else.
+"""
+
+import contextlib
+import os
+import secrets
+import selectors
+import socket
+import subprocess
+import sys
+import time
+import weakref
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from dcg_net.agent.settings import Timeouts
+from dcg_net.errors import InputError, SwarmError
+from dcg_net.net import codec
+from dcg_net.net.frames import LENGTH, FrameReader, framed
+from dcg_net.net.loop import allow_open_files
+from dcg_net.problem.arrays import Indices
+
+FANOUT = 10
+"""Daemons join one another in a tree this wide, which only carries the first gossip."""
+
+START_SECONDS = 120.0
+_UNLIMITED = 2**32 - 1
+_ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS")
+
+
+class Daemons:
+    def __init__(self, names: Sequence[str], timeouts: Timeouts) -> None:
+        if sys.platform == "win32":
+            raise InputError("Local swarms need fork. On Windows use WSL, Agent or dcg-net agent.")
+        allow_open_files(len(names) + 64, 2 * len(names) + 1024)
+        self.names = list(names)
+        self._settings = {"agents": len(names), "swarm": "local", **timeouts.model_dump()}
+        self._send_seconds = timeouts.peer_timeout + timeouts.patience
+        self._secret = secrets.token_bytes(32)
+        self._sockets: dict[int, socket.socket] = {}
+        self._addresses: dict[int, str] = {}
+        self._selector = selectors.DefaultSelector()
+        self._events: deque[tuple[int, list[Any]]] = deque()
+        self._control, theirs = socket.socketpair()
+        with theirs:
+            nursery = subprocess.Popen(
+                [sys.executable, "-P", "-m", "dcg_net.swarm.nursery", str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                env=_environment(),
+                start_new_session=True,  # Ctrl-C is for the launcher alone
+            )
+        self.close = weakref.finalize(
+            self, _close, os.getpid(), nursery, self._control, self._sockets, self._selector
+        )
+
+    def start(self, which: Sequence[int], indices: Sequence[Indices | None]) -> None:
+        """Start, or start again, the daemons numbered in `which`, and show them a way in."""
+        waiting, others = set(which), []
+        for k in which:
+            self._fork(k)
+        while waiting:
+            k, event = self.next_event(START_SECONDS) or (min(waiting), ["died"])
+            if k not in waiting:
+                others.append((k, event))
+            elif event[0] == "listening":
+                waiting.remove(k)
+                self._addresses[k] = event[1]
+            else:
+                raise SwarmError(
+                    f"The daemon for {self.names[k]} did not start; check the limits on processes "
+                    "and memory, and any message above.",
+                    "incomplete_swarm",
+                    [self.names[k]],
+                )
+        self._events.extendleft(reversed(others))
+        for k in which:
+            ways_in = [(k - 1) // FANOUT] if k else []
+            if len(which) < len(self.names):  # those that joined it know only its old address
+                ways_in += range(FANOUT * k + 1, min(FANOUT * (k + 1) + 1, len(self.names)))
+            self.send(k, "join", [self._addresses[j] for j in ways_in], indices[k])
+
+    def send(self, k: int, *message: Any) -> None:
+        """A daemon that cannot be reached is reported by `next_event`."""
+        payload = codec.pack(message)
+        if len(payload) > _UNLIMITED:
+            raise InputError(f"{self.names[k]}: a local daemon takes at most 4 GiB of data.")
+        try:
+            if k in self._sockets:
+                self._sockets[k].sendall(framed(payload))
+        except OSError:
+            self._lose(k)
+
+    def next_event(self, seconds: float | None) -> tuple[int, list[Any]] | None:
+        """The next message with its daemon's number, or ["died"]; None after `seconds`."""
+        deadline = None if seconds is None else time.monotonic() + seconds
+        while not self._events:
+            ready = self._selector.select(deadline and deadline - time.monotonic())
+            if not ready and deadline and time.monotonic() >= deadline:
+                return None
+            for key, _ in ready:
+                k, reader = key.data
+                try:
+                    data = self._sockets[k].recv(2**16)
+                except OSError:
+                    data = b""
+                if data:
+                    reader.feed(data)
+                else:
+                    self._lose(k)
+        return self._events.popleft()
+
+    def _fork(self, k: int) -> None:
+        ours, theirs = socket.socketpair()
+        ours.settimeout(self._send_seconds)
+        self._sockets[k] = ours
+        reader = FrameReader(partial(_receive, self._events, k), _UNLIMITED)
+        self._selector.register(ours, selectors.EVENT_READ, (k, reader))
+        with theirs, contextlib.suppress(OSError):  # with no nursery, the daemon's socket closes
+            socket.send_fds(self._control, [b"."], [theirs.fileno()])
+        self.send(k, "start", {"name": self.names[k], **self._settings}, self._secret)
+
+    def _lose(self, k: int) -> None:
+        with self._sockets.pop(k) as lost:
+            self._selector.unregister(lost)
+        self._events.append((k, ["died"]))
+
+
+def _receive(events: deque[tuple[int, list[Any]]], k: int, frame: bytes) -> None:
+    events.append((k, codec.unpack(memoryview(frame)[LENGTH.size :])))
+
+
+def _environment() -> dict[str, str]:
+    return {
+        **os.environ,
+        **{f"{library}_NUM_THREADS": "1" for library in _ONE_THREAD},
+        "VECLIB_MAXIMUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
+    }
+
+
+def _close(
+    owner: int,
+    nursery: subprocess.Popen[bytes],
+    control: socket.socket,
+    sockets: dict[int, socket.socket],
+    selector: selectors.BaseSelector,
+) -> None:
+    if os.getpid() != owner:
+        return
+    nursery.terminate()
+    nursery.wait()
+    selector.close()
+    for open_ in (control, *sockets.values()):
+        open_.close()

@@ -1,0 +1,153 @@
+"""A launched daemon: the same `Node` as in `dcg-net agent`, told what to do over a private socket.
+
+Messages both ways are framed lists that open with a word:
+
+    to the daemon     start SETTINGS SECRET, join ADDRESSES INDICES,
+                      solve NUMBER BLOCK-OR-S X0 OPTIONS FIRST WATCHED, run PROGRAM ARGUMENTS,
+                      stop WHY WHO
+    to the launcher   listening ADDRESS, status STATUS, answer NUMBER VALUE
+"""
+
+import asyncio
+import logging
+import socket
+import sys
+import traceback
+from collections.abc import Coroutine
+from functools import lru_cache
+from typing import Any, cast
+
+import numpy as np
+
+from dcg_net.agent.api import attach
+from dcg_net.agent.daemon import watch
+from dcg_net.agent.node import Node
+from dcg_net.agent.settings import AgentSettings
+from dcg_net.errors import DcgError, SwarmError
+from dcg_net.net import codec
+from dcg_net.net.frames import LENGTH, FrameReader, framed
+from dcg_net.net.loop import new_loop
+from dcg_net.net.messages import Member, Ping, Stop, read_message
+from dcg_net.net.runner import Offloader
+from dcg_net.net.topology import find_place
+from dcg_net.problem.block import Block
+from dcg_net.problem.overlap import to_runs
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.result import Result
+from dcg_net.solvers.task import Task
+from dcg_net.swarm.program import find_program
+
+UNLIMITED = 2**32 - 1
+
+
+class _Member(asyncio.Protocol):
+    def __init__(self) -> None:
+        self.orders: asyncio.Queue[list[Any] | None] = asyncio.Queue()
+        self.node: Node
+        self._reader = FrameReader(self._receive, UNLIMITED)
+        self._block: Block
+        self._transport: asyncio.Transport
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        self._reader.feed(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        asyncio.get_running_loop().stop()
+
+    def _receive(self, frame: bytes) -> None:
+        order = codec.unpack(memoryview(frame)[LENGTH.size :])
+        if order[0] == "stop":
+            self.node.stop_all(Stop(status="peer_lost", message=order[1], missing=(order[2],)))
+        else:
+            self.orders.put_nowait(order)
+
+    def _tell(self, *message: Any) -> None:
+        self._transport.write(framed(codec.pack(message)))
+
+    async def obey(self) -> None:
+        while order := await self.orders.get():
+            await getattr(self, f"_{order[0]}")(*order[1:])
+
+    async def _start(self, settings: dict[str, Any], secret: bytes) -> None:
+        self.node = Node(AgentSettings(**settings), secret=secret)
+        await self.node.start()
+        self._tell("listening", self.node.membership.address)
+
+    async def _join(self, addresses: list[str], indices: Any) -> None:
+        membership = self.node.membership
+        membership.join = addresses
+        if indices is not None:
+            membership.declare(indices)
+        membership.refresh()
+
+    async def _solve(
+        self, number: int, block: Any, x0: Any, options: dict[str, Any], first: bool, watched: bool
+    ) -> None:
+        async def keep(result: Result) -> None:
+            self._tell("answer", number, result)
+
+        self._block = block if isinstance(block, Block) else self._block.with_rhs(block)
+        task = Task(self._block, _options(tuple(options.items())), x0, estimate_condition=first)
+        watcher = None
+        if watched:
+            watcher = asyncio.create_task(watch(self.node, lambda now: self._tell("status", now)))
+        try:
+            await self.node.solve(task, number=number, keep=keep)
+        except DcgError as error:
+            self._tell("answer", number, error)
+        if watcher:
+            watcher.cancel()
+
+    async def _run(self, where: list[Any], arguments: dict[str, Any]) -> None:
+        agent = attach(self.node)
+
+        def run() -> bytes:
+            try:
+                coroutine: Coroutine[Any, Any, Any] = find_program(*where)(agent, **arguments)
+                return codec.pack(("answer", 0, asyncio.run(coroutine)))
+            except SystemExit as error:
+                raise RuntimeError("the program called exit") from error
+            finally:
+                sys.stdout.flush()
+
+        try:
+            self._transport.write(framed(await Offloader()(run)))
+        except Exception as error:
+            self.node.withdraw(error)
+            if not isinstance(error, DcgError):
+                traceback.print_exception(error)
+                error = SwarmError(f"{agent.name} failed with {error!r}.", missing=[agent.name])
+            self._tell("answer", 0, error)
+
+
+@lru_cache(maxsize=1)
+def _options(items: tuple[tuple[str, Any], ...]) -> SolverOptions:
+    return SolverOptions(**dict(items))
+
+
+def main(control: socket.socket) -> None:
+    logging.getLogger("dcg_net").addHandler(logging.NullHandler())
+
+    async def live() -> None:
+        _, member = await asyncio.get_running_loop().connect_accepted_socket(_Member, control)
+        await member.obey()
+
+    loop = new_loop()
+    life = loop.create_task(live())
+    life.add_done_callback(lambda _: loop.stop())
+    loop.run_forever()
+    if life.done():
+        life.result()
+
+
+def warm_up() -> None:
+    """Do before the forks what libraries put off until first use, so that all share it."""
+    import uvloop  # noqa: F401
+
+    runs = to_runs(np.arange(2))
+    find_place("a", {name: Member(name, 0, 0, 0, "", runs, 0, False) for name in "ab"})
+    read_message(Ping().frame())
+    codec.unpack(codec.pack(Block([0], [[1]], [1])))

@@ -1,0 +1,67 @@
+"""The process that daemons are forked from: `python -m dcg_net.swarm.nursery FD`.
+
+It imports the libraries once, and has no event loop and no threads, so a fork is safe, quick, and
+shares most of its memory. For each socket that the launcher passes it, it forks a daemon that
+talks on that socket. When the launcher goes, however it goes, it kills them all.
+"""
+
+import contextlib
+import ctypes
+import gc
+import os
+import select
+import signal
+import socket
+import sys
+import traceback
+
+from dcg_net.swarm import member
+
+_PR_SET_PDEATHSIG = 1
+
+
+def main() -> None:
+    control, launcher = socket.socket(fileno=int(sys.argv[1])), os.getppid()
+    nursery = os.getpid()
+    children: set[int] = set()
+    prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    member.warm_up()
+    gc.collect()
+    gc.freeze()  # a collection would write to, and so copy, every page of shared objects
+    try:
+        # The socket can outlive the launcher, in a process that the launcher's owner forked.
+        while os.getppid() == launcher:
+            while children and (ended := os.waitpid(-1, os.WNOHANG)[0]):
+                children.remove(ended)
+            if not select.select([control], [], [], 0.5)[0]:
+                continue
+            _, fds, _, _ = socket.recv_fds(control, 1, 1)
+            if not fds:
+                return
+            if pid := os.fork():
+                children.add(pid)
+                os.close(fds[0])
+                continue
+            try:
+                control.close()
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                if prctl:
+                    prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+                if os.getppid() == nursery:
+                    member.main(socket.socket(fileno=fds[0]))
+            except BaseException:
+                traceback.print_exc()
+            finally:
+                os._exit(0)
+    finally:
+        for pid in children:
+            os.kill(pid, signal.SIGKILL)
+        with contextlib.suppress(ChildProcessError):
+            while True:
+                os.wait()
+
+
+if __name__ == "__main__":
+    main()
+    os._exit(0)  # tearing the interpreter down would only keep the launcher waiting
