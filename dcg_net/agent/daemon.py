@@ -38,19 +38,17 @@ class Daemon:
         self._metrics, self._progress = metrics, progress
         self._signalled = False
 
-    def solve(self, task: Task, report: Callable[[Result], None]) -> Result:
-        """Take part in one solve. `report` gets the result before the daemon says goodbye."""
+    def solve(self, task: Task) -> Result:
+        """Take part in one solve."""
 
         async def solve(node: Node) -> Result:
             self._on_signals(node.withdraw)
             try:
                 keep = partial(self._keep, node)
-                result = await node.solve(task, keep=keep, kept=self._kept())
+                return await node.solve(task, keep=keep, kept=self._kept())
             except SwarmError as error:
                 self._save(node, error.result)
                 raise
-            report(result)
-            return result
 
         return self._run(solve)
 

@@ -186,6 +186,9 @@ class Node:
             "epoch": roster.epoch,
             "iteration": task.progress.iterations if task else 0,
             "residual_norm": finite(norms[-1] * task.progress.unit) if task and norms else None,
+            "first_residual_norm": finite(norms[0] * task.progress.unit)
+            if task and norms
+            else None,
             "traffic": vars(membership.traffic).copy(),
         }
 

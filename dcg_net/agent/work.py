@@ -53,10 +53,13 @@ class Sum:
         )
 
     async def facts(self, net: Channel) -> bytes:
-        return self._values.tobytes()
+        return b""
 
     async def perform(self, net: Channel, facts: Sequence[bytes], solve_id: str) -> Vector:
-        total: Vector = reduce(np.add, map(np.frombuffer, facts), np.zeros(self._values.size))
+        total: Vector = np.array(await net.sum(self._values.ravel().tolist()))
+        if net.groups > 1:
+            rows = await net.gather(total.tobytes() if net.is_root else b"")
+            total = reduce(np.add, map(np.frombuffer, filter(None, rows)), np.zeros(total.size))
         return total.reshape(self._values.shape)
 
 

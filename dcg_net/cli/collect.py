@@ -1,0 +1,52 @@
+"""dcg-net collect"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcg_net.cli import options as o
+from dcg_net.cli.render import exit_with, show
+from dcg_net.errors import InputError
+
+
+def command(
+    folder: Annotated[
+        Path, typer.Argument(metavar="FOLDER", help="Holds what each agent wrote to its --out.")
+    ],
+    out: o.SolutionOut = None,
+    json: o.Json = False,
+) -> None:
+    """Join the agents' result files into the whole solution. The exit code is the solve's.
+
+    Example: dcg-net collect results --out x.npy
+    """
+    from dcg_net.files.output import check_writable
+    from dcg_net.files.results import SOLUTION_SUFFIXES, read_parts, write_solution
+    from dcg_net.problem.names import listing
+    from dcg_net.solvers.result import FAILURES, join
+
+    if out:
+        check_writable(out, suffixes=SOLUTION_SUFFIXES)
+    parts = read_parts(folder)
+    first, model = next(iter(parts.items()))
+    # What a failed swarm leaves is of use as a starting point, however patchy.
+    if not any(part.status in FAILURES for part in parts.values()):
+        if other := [name for name, part in parts.items() if part.solve_id != model.solve_id]:
+            raise InputError(
+                f"{folder}: {first} and {listing(other)} come from different solves. "
+                "Remove the older results."
+            )
+        holders = {name for part in parts.values() for name in part.graph}
+        if model.agents and not len(parts) == len(holders) == model.agents:
+            known = {n for p in parts.values() for at in p.graph.values() for n in at["neighbors"]}
+            absent = listing(sorted(known - holders))
+            raise InputError(
+                f"{folder}: it holds {len(parts)} results from {len(holders)} of {model.agents} "
+                f"agents. Collect exactly one from each{f'; missing: {absent}' if absent else ''}."
+            )
+    result = join(list(parts.values()))
+    if out:
+        write_solution(out, result.x)
+    show(result, json)
+    raise exit_with(result)

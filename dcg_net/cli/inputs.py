@@ -1,0 +1,56 @@
+"""Inputs that several commands read alike."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dcg_net.errors import InputError
+from dcg_net.files.matrices import read_rhs, read_start, read_system_matrix, rhs_beside
+from dcg_net.problem.arrays import Vector
+from dcg_net.problem.block import Block
+from dcg_net.problem.split import split
+
+
+def split_file(matrix: Path, rhs: str | None, agents: int) -> list[Block]:
+    S = read_system_matrix(matrix)
+    s = read_rhs(matrix, rhs, S.shape[0])
+    try:
+        return split(S, s, agents)
+    except InputError as error:
+        raise InputError(f"{matrix}: {error}") from None
+
+
+def with_rhs_files(paths: list[Path]) -> list[Path | None]:
+    """`paths`, and the right-hand sides that may be read with them."""
+    return [*paths, *(rhs_beside(path) for path in paths if path.suffix.lower() != ".npz")]
+
+
+def whole_start(path: Path, unknowns: int) -> Vector:
+    indices, x = read_start(path)
+    if indices is not None and indices.max(initial=-1) < unknowns:
+        whole = np.zeros(unknowns)
+        whole[indices] = x
+        return whole
+    if indices is not None or x.size != unknowns:
+        size = x.size if indices is None else indices.max() + 1
+        raise InputError(f"{path}: it has {size} entries but the problem has {unknowns} unknowns.")
+    return x
+
+
+def block_start(path: Path, block: Block) -> Vector:
+    """From this agent's result, from the whole solution, or from one value for each index."""
+    indices, x = read_start(path)
+    if indices is None and x.size >= block.size:
+        return x[block.indices]
+    if indices is None and x.size == block.indices.size:
+        return x
+    if indices is None:
+        raise InputError(
+            f"{path}: it has {x.size} entries. Give the whole solution (at least {block.size}), "
+            f"or one for each of the block's {block.indices.size} indices."
+        )
+    absent = np.setdiff1d(block.indices, indices)
+    if absent.size:
+        raise InputError(f"{path}: it lacks index {absent[0]}. Is it another agent's result?")
+    order = np.argsort(indices)
+    return x[order[np.searchsorted(indices, block.indices, sorter=order)]]

@@ -1,0 +1,33 @@
+"""A daemon's log on standard error, as text or as one JSON object a line."""
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+
+
+class _Handler(logging.Handler):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def emit(self, record: logging.LogRecord) -> None:
+        entry = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "agent": getattr(record, "agent", ""),
+            "message": record.getMessage(),
+        }
+        # Peers supply some of this text, and must not be able to forge a line.
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in entry["message"])
+        line = f"{entry['time']} {entry['level']:7} {entry['agent']}: {text}"
+        try:  # looked up now, since a progress bar puts its own stream in place
+            print(json.dumps(entry) if self._as_json else line, file=sys.stderr, flush=True)
+        except OSError:
+            self.handleError(record)
+
+
+def log_to_stderr(log_format: str = "text", level: str = "info") -> None:
+    logger = logging.getLogger("dcg_net")
+    logger.handlers, logger.propagate = [_Handler(log_format == "json")], False
+    logger.setLevel(level.upper())

@@ -1,0 +1,80 @@
+"""dcg-net solve"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcg_net.cli import options as o
+from dcg_net.cli.render import exit_with, progress_bar, reporting_failure, show
+from dcg_net.errors import InputError, SwarmError
+
+
+def command(
+    problem: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FOLDER|MATRIX", help="A folder with one block file per agent, or a matrix."
+        ),
+    ],
+    rhs: o.Rhs = None,
+    agents: Annotated[
+        int | None, typer.Option(metavar="N", help="How many agents to split a matrix among.")
+    ] = None,
+    out: o.SolutionOut = None,
+    json: o.Json = False,
+    method: o.Method = None,
+    preconditioner: o.Preconditioner = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    max_iterations: o.MaxIterations = None,
+    reorthogonalize: o.Reorthogonalize = False,
+    rho: o.Rho = None,
+    x0: o.X0 = None,
+    peer_timeout: o.PeerTimeout = None,
+    patience: o.Patience = None,
+) -> None:
+    """Solve on this machine, with one daemon for each agent.
+
+    Example: dcg-net solve problem --out x.npy
+
+    Example: dcg-net solve stiffness.mtx --rhs ones --agents 8
+    """
+    settings = o.solver_options(locals()) | o.timeouts(locals())
+    from dcg_net.cli.inputs import split_file, whole_start, with_rhs_files
+    from dcg_net.files.blocks import block_paths, read_block
+    from dcg_net.files.output import check_writable
+    from dcg_net.files.results import SOLUTION_SUFFIXES, write_solution
+    from dcg_net.swarm.api import solve
+
+    if not problem.exists():
+        raise InputError(f"{problem}: there is no such file or folder.")
+    is_folder = problem.is_dir()
+    paths = list(block_paths(problem).values()) if is_folder else [problem]
+    if is_folder and (rhs is not None or agents not in (None, len(paths))):
+        raise InputError(
+            f"{problem}: a folder brings its own s and its {len(paths)} agents. "
+            "--rhs and --agents are for a matrix."
+        )
+    if not is_folder and agents is None:
+        raise InputError(f"{problem}: say with --agents N how many agents to split it among.")
+    if out:
+        check_writable(out, [*with_rhs_files(paths), rhs, x0], SOLUTION_SUFFIXES)
+    blocks = list(map(read_block, paths)) if is_folder else split_file(problem, rhs, agents or 0)
+    start = whole_start(x0, max(block.size for block in blocks)) if x0 else None
+
+    try:
+        with reporting_failure(json), progress_bar(rtol) as progress:
+            result = solve(blocks, x0=start, progress=progress, **settings)
+    except SwarmError as error:
+        if out and error.result:
+            # These formats cannot say that x is unconverged, so the name does.
+            rescue = out.with_stem(f"{out.stem}.unconverged")
+            write_solution(rescue, error.result.x)
+            print(f"The last iterate is in {rescue}, for use as --x0.", file=sys.stderr)
+        raise
+    if out:
+        write_solution(out, result.x)
+    show(result, json)
+    raise exit_with(result)

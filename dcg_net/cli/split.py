@@ -1,0 +1,46 @@
+"""dcg-net split"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcg_net.cli import options as o
+from dcg_net.cli.render import counted
+from dcg_net.errors import InputError
+
+
+def command(
+    matrix: Annotated[Path, typer.Argument(metavar="MATRIX", help="A symmetric matrix.")],
+    agents: Annotated[int, typer.Option(metavar="N", help="How many blocks to make.")],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the block files go.")],
+    rhs: o.Rhs = None,
+) -> None:
+    """Split an assembled system into one block file for each agent, with METIS.
+
+    Example: dcg-net split stiffness.mtx --rhs load.csv --agents 8 --out problem
+    """
+    from dcg_net.cli.inputs import split_file
+    from dcg_net.files.blocks import block_paths, write_block
+    from dcg_net.files.output import check_writable
+
+    blocks = split_file(matrix, rhs, agents)
+    paths = [out / f"{block.name}.npz" for block in blocks]
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{out}: the folder cannot be made: {error.strerror}.") from None
+    for path in paths:
+        check_writable(path, [matrix, rhs])
+    try:
+        others = sorted(set(block_paths(out).values()).difference(paths))
+    except InputError:  # it holds no problem
+        others = []
+    if others:
+        raise InputError(
+            f"{others[0]}: this would be taken for one more agent. Use an empty folder."
+        )
+    for path, block in zip(paths, blocks, strict=True):
+        write_block(path, block)
+    sizes = [block.indices.size for block in blocks]
+    print(f"Wrote {counted(agents, 'block')} of {min(sizes):,} to {max(sizes):,} indices to {out}.")
