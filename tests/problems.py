@@ -1,0 +1,73 @@
+"""Small problems, and checks of answers that do not rest on the code under test."""
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net import Block
+
+
+def whole(blocks):
+    """Dense Σ Sᵢ and Σ sᵢ."""
+    size = max(block.size for block in blocks)
+    S, s = np.zeros((size, size)), np.zeros(size)
+    for block in blocks:
+        S[np.ix_(block.indices, block.indices)] += sparse.coo_array(block.S).toarray()
+        s[block.indices] += block.s
+    return S, s
+
+
+def relative_residual(blocks, x):
+    r, s = np.zeros(len(x)), np.zeros(len(x))
+    for block in blocks:
+        r[block.indices] += block.s - block.S @ x[block.indices]
+        s[block.indices] += block.s
+    return np.linalg.norm(r) / np.linalg.norm(s)
+
+
+def random_blocks(index_sets, seed=0):
+    """Well-conditioned dense blocks on the given indices."""
+    rng, blocks = np.random.default_rng(seed), []
+    for indices in index_sets:
+        n = len(indices)
+        root = rng.normal(size=(n, n))
+        blocks.append(
+            Block(list(indices), root @ root.T / max(n, 1) + np.eye(n), rng.normal(size=n))
+        )
+    return blocks
+
+
+def chain(agents, length=6, seed=0):
+    """Well-conditioned blocks in a line, each sharing two indices with the next."""
+    step = length - 2
+    return random_blocks([range(k * step, k * step + length) for k in range(agents)], seed)
+
+
+def rod(agents, length, seed=0):
+    """A 1-D Laplacian in a line of agents. Plain CG needs an iteration for each unknown."""
+    rng, blocks = np.random.default_rng(seed), []
+    for k in range(agents):
+        diagonal = np.full(length + 1, 2.0)
+        diagonal[[0, -1]] = 2.0 if k == 0 else 1.0, 1.0
+        S = sparse.diags_array([-1.0, diagonal, -1.0], offsets=[-1, 0, 1], shape=(length + 1,) * 2)
+        blocks.append(Block(np.arange(length + 1) + k * length, S, rng.normal(size=length + 1)))
+    return blocks
+
+
+def halves(S, s):
+    """S x = s over two agents that each hold half of every entry."""
+    indices = np.arange(len(s))
+    return [Block(indices, np.asarray(S) / 2, np.asarray(s) / 2) for _ in range(2)]
+
+
+def save(blocks, folder, names=None):
+    """Write block files as a user would, with plain numpy.savez, and return their paths."""
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for name, block in zip(names or [f"a{k}" for k in range(len(blocks))], blocks, strict=True):
+        matrix = {"S": block.S}
+        if sparse.issparse(block.S):
+            entries = block.S.tocoo()
+            matrix = {"S_row": entries.row, "S_col": entries.col, "S_data": entries.data}
+        paths.append(folder / f"{name}.npz")
+        np.savez(paths[-1], indices=block.indices, s=block.s, **matrix)
+    return paths
