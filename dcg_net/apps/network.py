@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,8 @@ class Network:
         self._require_connected(source)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Network":
+    def load(cls, path: str | os.PathLike[str], known: Collection[str] = ()) -> "Network":
+        """Read a topology, in which the `known` sensors are expected."""
         from dcg_net.files.topology import read_topology
 
         return cls(*read_topology(path), source=os.fspath(path))

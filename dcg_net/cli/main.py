@@ -7,7 +7,20 @@ from typing import Annotated
 import typer
 
 from dcg_net import __version__
-from dcg_net.cli import agent, certs, collect, deploy, solve, split, status, submit
+from dcg_net.cli import (
+    agent,
+    certs,
+    collect,
+    demo,
+    deploy,
+    fuse,
+    generate,
+    plot,
+    solve,
+    split,
+    status,
+    submit,
+)
 from dcg_net.errors import DcgError, SwarmError
 
 app = typer.Typer(
@@ -19,8 +32,12 @@ app = typer.Typer(
 )
 
 SOLVE, MACHINES = "Solve on this machine", "Run across machines"
+app.command("demo", rich_help_panel=SOLVE)(demo.command)
 app.command("solve", rich_help_panel=SOLVE)(solve.command)
 app.command("split", rich_help_panel=SOLVE)(split.command)
+app.command("fuse", rich_help_panel=SOLVE)(fuse.command)
+app.command("plot", rich_help_panel=SOLVE)(plot.command)
+app.add_typer(generate.app, name="generate", rich_help_panel=SOLVE)
 app.command("agent", rich_help_panel=MACHINES, context_settings=agent.CONTEXT)(agent.command)
 app.command("collect", rich_help_panel=MACHINES)(collect.command)
 app.command("status", rich_help_panel=MACHINES)(status.command)

@@ -1,0 +1,45 @@
+"""dcg-net plot"""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcg_net.errors import InputError
+
+
+class Kind(StrEnum):
+    history = "history"
+    graph = "graph"
+
+
+def command(
+    reports: Annotated[
+        list[Path],
+        typer.Argument(metavar="REPORT...", help="Saved --json output, or agents' result files."),
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The picture: .png, .svg or .pdf.")],
+    only: Annotated[Kind | None, typer.Option(help="Draw one panel, and not both.")] = None,
+) -> None:
+    """Draw convergence histories, and the first solve's neighbor graph with its spanning tree.
+
+    Example: dcg-net demo --json > cg.json; dcg-net plot cg.json --out cg.png
+    """
+    from dcg_net.apps.plots import SUFFIXES, plot_reports
+    from dcg_net.files.output import check_writable
+    from dcg_net.files.results import read_report
+
+    check_writable(out, reports, SUFFIXES)
+    distinct = len({path.stem for path in reports}) == len(reports)
+    read = {path.stem if distinct else str(path): read_report(path) for path in reports}
+    history, graph = (
+        only in (None, kind) and any(report.get(kind) for report in read.values()) for kind in Kind
+    )
+    if not (history or graph):
+        raise InputError(
+            f"{reports[0]}: it has no {only or 'history or graph'} to draw. "
+            "Give the report of a solve that ran."
+        )
+    plot_reports(read, out, history, graph)
+    print(f"Wrote {out}.")
