@@ -2,27 +2,27 @@
 # BASE is any Debian-like image with Python 3.11 or later and its venv module.
 ARG BASE=python:3.13-slim
 
-FROM ${BASE} AS build
+# The dependencies get a layer of their own, which a change to the source does not rebuild.
+FROM ${BASE} AS dependencies
 # scripts/offline-image sets this to 1, and adds a folder `wheels` to the build context.
 ARG PIP_NO_INDEX=0
-ENV PIP_FIND_LINKS=/wheels PIP_DISABLE_PIP_VERSION_CHECK=1
-WORKDIR /source
-
-# The dependencies get a layer of their own, which a change to the source does not rebuild.
+ENV PIP_NO_INDEX=$PIP_NO_INDEX PIP_FIND_LINKS=/wheels PIP_DISABLE_PIP_VERSION_CHECK=1
 COPY pyproject.toml deploy/requirements.py wheel[s] /wheels/
+# pip stays outside the environment that is shipped. Some releases of NumPy import their tests.
 RUN python3 -m venv /opt/pip \
     && python3 -m venv --without-pip /opt/dcg-net \
-    && python3 /wheels/requirements.py /wheels/pyproject.toml >requirements.txt \
-    && /opt/pip/bin/pip --python /opt/dcg-net install --no-cache-dir -r requirements.txt \
+    && python3 /wheels/requirements.py /wheels/pyproject.toml >/wheels/requirements.txt \
+    && /opt/pip/bin/pip --python /opt/dcg-net install --no-cache-dir -r /wheels/requirements.txt \
     && find /opt/dcg-net/lib -type d -name tests -not -path "*/numpy/*" -prune -exec rm -r {} +
 
-COPY pyproject.toml README.md LICENSE ./
-COPY dcg_net dcg_net
-RUN /opt/pip/bin/pip wheel --no-cache-dir --no-deps --wheel-dir dist . \
-    && /opt/pip/bin/pip --python /opt/dcg-net install --no-cache-dir --no-deps dist/*.whl
+FROM dependencies AS package
+COPY pyproject.toml README.md LICENSE /source/
+COPY dcg_net /source/dcg_net
+RUN /opt/pip/bin/pip wheel --no-cache-dir --no-deps --wheel-dir /dist /source \
+    && /opt/pip/bin/pip --python /opt/dcg-net install --no-cache-dir --no-deps \
+        --root /package /dist/*.whl
 
 FROM ${BASE}
-COPY --from=build /opt/dcg-net /opt/dcg-net
 RUN install -d -o 10001 -g 10001 /work
 # Agents that share a machine would fight over its cores with a pool of BLAS threads each.
 ENV PATH=/opt/dcg-net/bin:$PATH HOME=/tmp OPENBLAS_NUM_THREADS=1 PYTHONUNBUFFERED=1
@@ -31,3 +31,5 @@ WORKDIR /work
 # No shell in between, so SIGTERM reaches the daemon.
 ENTRYPOINT ["dcg-net"]
 CMD ["--help"]
+COPY --from=dependencies /opt/dcg-net /opt/dcg-net
+COPY --from=package /package/opt/dcg-net /opt/dcg-net

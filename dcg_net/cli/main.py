@@ -16,6 +16,7 @@ from dcg_net.cli import (
     fuse,
     generate,
     plot,
+    rank,
     solve,
     split,
     status,
@@ -42,6 +43,7 @@ app.command("agent", rich_help_panel=MACHINES, context_settings=agent.CONTEXT)(a
 app.command("collect", rich_help_panel=MACHINES)(collect.command)
 app.command("status", rich_help_panel=MACHINES)(status.command)
 app.command("submit", rich_help_panel=MACHINES)(submit.command)
+app.command("rank", rich_help_panel=MACHINES)(rank.command)
 app.command("certs", rich_help_panel=MACHINES)(certs.command)
 app.add_typer(deploy.app, name="deploy", rich_help_panel=MACHINES)
 

@@ -91,9 +91,11 @@ def write_bundles(
     for position, (member, address) in enumerate(zip(members, addresses, strict=True)):
         # On a sparse network only neighbors may be in reach. The ring joins separate groups.
         ways_in = [addresses[other] for other in neighbors[position]] + beside(addresses, position)
+        # A host name may resolve to either family, and a daemon on [::] takes both.
+        wildcard = "0.0.0.0" if re.fullmatch(r"[\d.]+", address.host) else "::"
         own = {
             "agents": len(members),
-            "listen": str(Address("::" if ":" in address.host else "0.0.0.0", address.port)),
+            "listen": str(Address(wildcard, address.port)),
             "advertise": str(address),
             "join": [str(way) for way in dict.fromkeys(ways_in)],
             "serve": serve,

@@ -4,6 +4,7 @@ import shutil
 import stat
 import subprocess
 import tomllib
+from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -157,7 +158,7 @@ def test_three_bundles_solve_over_tls_and_then_serve_three_jobs(tmp_path, deploy
         daemons = {name: machine.start_unit() for name, machine in machines.items()}
 
         results = [machine.state / f"{name}.npz" for name, machine in machines.items()]
-        until(lambda: all(path.exists() for path in results))
+        until(lambda: all(map(Path.exists, results)) or any(d.poll() for d in daemons.values()))
         assert_solves(joined(results, s.size), S, s)
         plain = a.run([DCG_NET, "status", f"{b.ip}:7002"])
         assert plain.returncode == 3

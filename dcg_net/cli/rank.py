@@ -1,0 +1,91 @@
+"""dcg-net rank"""
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcg_net.cli import options as o
+from dcg_net.cli.logs import log_to_stderr
+from dcg_net.cli.render import exit_with, reporting_failure, show
+from dcg_net.errors import InputError
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="One block file per rank.")],
+    out: Annotated[
+        Path,
+        typer.Option(metavar="FOLDER", help="For each rank's result. All ranks must share it."),
+    ] = Path("results"),
+    tls: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Mutual TLS, with FOLDER/NAME for each agent."),
+    ] = None,
+    insecure: o.Insecure = False,
+    peer_timeout: o.PeerTimeout = None,
+    patience: o.Patience = None,
+    method: o.Method = None,
+    preconditioner: o.Preconditioner = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    max_iterations: o.MaxIterations = None,
+    reorthogonalize: o.Reorthogonalize = False,
+    rho: o.Rho = None,
+    x0: o.X0 = None,
+    json: o.Json = False,
+    log_format: o.LogFormat = o.LogFormatChoice.text,
+    log_level: o.LogLevel = o.LogLevelChoice.warning,
+) -> None:
+    """Run one agent's daemon as a rank of mpirun or srun.
+
+    Rank i takes the i-th block by name, and rank 0 prints its report. Ranks on several machines
+    need --tls or --insecure. Join the results with dcg-net collect.
+
+    Example: mpirun -n 4 dcg-net rank problem --out results
+    """
+    timeouts, solver = o.timeouts(locals()), o.solver_options(locals())
+    from dcg_net.agent.daemon import Daemon
+    from dcg_net.agent.settings import AgentSettings, Timeouts
+    from dcg_net.cli.inputs import block_start, with_rhs_files
+    from dcg_net.deploy.ranks import Notice, await_notice, check_one_machine, find_rank
+    from dcg_net.deploy.writing import writing_to
+    from dcg_net.files.blocks import block_paths, read_block
+    from dcg_net.files.output import check_writable
+    from dcg_net.problem.checked import checked
+    from dcg_net.solvers.options import SolverOptions
+    from dcg_net.solvers.task import Task
+
+    rank, paths = find_rank(os.environ), list(block_paths(folder).items())
+    if rank.size != len(paths):
+        raise InputError(
+            f"{folder} has {len(paths)} blocks but there are {rank.size} ranks. "
+            f"Start one rank per block: -n {len(paths)}."
+        )
+    name, path = paths[rank.number]
+    block, part = read_block(path), out / f"{name}.npz"
+    task = Task(block, checked(SolverOptions, solver), block_start(x0, block) if x0 else None)
+    with writing_to(out):
+        out.mkdir(parents=True, exist_ok=True)
+    check_writable(part, [*with_rhs_files([path]), x0])
+    log_to_stderr(log_format, log_level)
+
+    network = {"name": name, "agents": rank.size, "insecure": insecure, **timeouts}
+    if tls or insecure:
+        network |= {"listen": "0.0.0.0:0", "tls": tls and tls / name}
+    with ExitStack() as stack:
+        if rank.number == 0:
+            notice = Notice(out)
+            stack.callback(notice.remove)
+            stack.enter_context(reporting_failure(json))
+            settings = checked(AgentSettings, {**network, "swarm": notice.swarm})
+            result = Daemon(settings, part, progress=notice.post).solve(task)
+            show(result, json)
+        else:
+            way_in = await_notice(out, checked(Timeouts, timeouts).patience)
+            if not (tls or insecure):
+                check_one_machine(way_in)
+            network |= {"swarm": way_in.swarm, "join": way_in.address}
+            result = Daemon(checked(AgentSettings, network), part).solve(task)
+    raise exit_with(result)
