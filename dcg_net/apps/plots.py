@@ -62,13 +62,13 @@ def _draw_histories(axes: Axes, reports: Mapping[str, Report]) -> None:
             continue  # every agent of a solve has the same history
         drawn.add(solve)
         norms = np.array(report.get("history") or [], dtype=float)
-        lines += axes.plot(norms, marker="o", markersize=4, markevery=[-1] if norms.size else [])
+        lines += axes.plot(norms, "-o", lw=1, ms=4, markevery=[-1] if norms.size else [])
         what = [report.get("method"), report.get("preconditioner"), report["status"]]
         labels.append(f"{label} ({', '.join(word for word in what if word not in (None, 'none'))})")
     if any(np.any(np.asarray(line.get_ydata()) > 0) for line in lines):
         axes.set_yscale("log")
     axes.set(xlabel="iteration", ylabel="residual norm", title="Convergence")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.3)
     for text in axes.legend(lines, labels, fontsize="small", loc="upper right").get_texts():
         text.set_parse_math(False)

@@ -1,0 +1,81 @@
+"""Each example runs as its reader would run it, on real daemons."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+
+
+def run(name, *arguments):
+    command = [sys.executable, EXAMPLES / name, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def figure(output, label):
+    return float(re.search(rf"{label}[^:]*: (\S+)", output)[1])
+
+
+def test_sensors():
+    output = run("sensors.py")
+    assert figure(output, "difference from the central") < 1e-6
+    assert figure(output, "distance from the true") < 0.02
+
+
+def test_mpc_moves_the_masses_as_one_central_controller_would():
+    example = runpy.run_path(str(EXAMPLES / "mpc.py"))
+    n, dt, horizon = len(example["START"]), example["DT"], example["HORIZON"]
+    stretch = np.diff(np.eye(n), axis=0)
+    kick = np.hstack([-dt * example["SPRING"] * stretch.T @ stretch, np.eye(n)])
+    F = np.vstack([np.eye(n, 2 * n) + dt * kick, kick])
+    H = np.vstack([dt * dt * np.eye(n), dt * np.eye(n)])
+    # With no inequalities, MPC is finite-horizon LQR, which Riccati's recursion gives.
+    P = np.eye(2 * n)
+    for _ in range(horizon - 1):
+        gain = np.linalg.solve(example["EFFORT"] * np.eye(n) + H.T @ P @ H, H.T @ P @ F)
+        P = np.eye(2 * n) + F.T @ P @ (F - H @ gain)
+
+    table = np.loadtxt(run("mpc.py").splitlines(), skiprows=1)
+    assert len(table) == 8
+    for time, *positions in table:
+        state = np.linalg.matrix_power(F - H @ gain, round(time / dt))[:n, :n] @ example["START"]
+        assert_allclose(positions, state, rtol=0, atol=1e-6)
+    assert abs(table[-1, 1:]).max() < 1e-3
+
+
+def test_grid_built_in():
+    output = run("grid.py")
+    assert figure(output, "difference from the central") < 1e-6
+    assert figure(output, "distance from the true") < 0.01
+
+
+def test_grid_meters_follow_kirchhoff_and_their_jacobian_is_right():
+    example = runpy.run_path(str(EXAMPLES / "grid.py"))
+    z, charging, tap, shunt = 0.02 + 0.1j, 0.04, 1.05 * np.exp(0.1j), np.array([0.3j, 0.1])
+    at, Y = example["power_meters"](*map(np.array, ([[0, 1]], [z], [charging], [tap], shunt)))
+    x = np.array([0.02, -0.1, 1.03, 0.97])
+    V = x[2:] * np.exp(1j * x[:2])
+    line = V / [tap, 1]  # an ideal transformer passes power on unchanged
+    flows = line * ((line - line[::-1]) / z + 0.5j * charging * line).conj()
+    powers = np.r_[flows, flows + abs(V) ** 2 * shunt.conj()]
+    h, J = example["readings"](x, at, Y)
+    assert_allclose(h[:8] * example["POWER_NOISE"], np.r_[powers.real, powers.imag])
+    slopes = [(example["readings"](x + step, at, Y)[0] - h) / 1e-7 for step in 1e-7 * np.eye(4)]
+    assert_allclose(J.toarray().T, slopes, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["pglib_opf_case73_ieee_rts.m", "pglib_opf_case118_ieee.m"])
+def test_grid_from_a_matpower_case(public_data, case):
+    output = run("grid.py", public_data / "grids" / case, "--areas", "4")
+    assert "buses in 4 areas" in output
+    assert figure(output, "difference from the central") < 1e-6
+    assert figure(output, "distance from the true") < 0.02
