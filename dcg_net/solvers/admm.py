@@ -1,7 +1,7 @@
 """The paper's Algorithm 3: decentralized ADMM. Here x is the paper's λ̄.
 
 The paper's stop test is local and says nothing of ‖Sx − s‖. So Ŝᵢx rides along with each
-exchange, which gives every iterate's true residual, and the agents add up a batch of those norms
+exchange, which gives every iterate's residual, and the agents add up a batch of those norms
 now and then. They return the first iterate that met the target.
 """
 
@@ -20,18 +20,18 @@ STALL = 2000
 """Iterations with no new least residual after which, at the earliest, ADMM has stalled."""
 
 
-async def admm(
-    sweep: Sweep, factor: Factor, rho: float, s_local: Vector, s: Vector, warm: bool
-) -> None:
-    """Iterate until the true ‖r‖ meets the sweep's target, or stalls. `factor` is of Ŝᵢ + ρI."""
-    net, S, progress = sweep.net, sweep.S, sweep.progress
+async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector) -> None:
+    """Iterate until ‖r‖ meets the sweep's target, or stalls. `factor` is of Ŝᵢ + ρI.
+
+    It solves for the correction to the sweep's start, so γ⁰ = 0 suits a warm start too. `s_local`
+    is this agent's term of the start's residual: for a start at zero, the paper's ŝᵢ.
+    """
+    net, S, progress, s = sweep.net, sweep.S, sweep.progress, sweep.r
     multiplicity, weighted = net.overlap.multiplicity, weighted_dot(net.overlap)
-    x, gamma, lam = sweep.x.copy(), np.zeros(S.length), np.empty(S.length)
+    start, total = sweep.x, sweep.x.copy()
+    x, gamma, lam, step = np.zeros((4, S.length))
     traded = np.empty((2, S.length))
-    sweep.follow(x, step := np.zeros(S.length))
-    if warm:  # the γ that sums to zero over the holders, and leaves a solution where it is
-        await S.product(net, x, gamma)
-        gamma = s_local - gamma - sweep.r / multiplicity
+    sweep.follow(total, step)
 
     async def advance(x: Vector) -> tuple[Vector, float]:
         """The next iterate, and this agent's term of ‖s − Sx‖² for the given one."""
@@ -45,7 +45,7 @@ async def admm(
         return x_new, weighted(r, r)
 
     newest, _ = await advance(x)
-    least, least_at = np.inf, progress.iterations
+    least, least_at, moved_at = np.inf, progress.iterations, progress.iterations
     while True:
         iterates, terms = [], []
         for _ in range(min(BATCH, sweep.limit - progress.iterations)):
@@ -54,13 +54,17 @@ async def admm(
             terms.append(term)
         squared_norms = await net.sum(terms)
         for iterate, squared_norm in zip(iterates, squared_norms, strict=True):
-            step[:], x[:] = iterate - x, iterate
+            step[:], total[:], x = iterate - x, start + iterate, iterate
             if sweep.stops(squared_norm):
                 return
         low, high = min(squared_norms), max(squared_norms)
         if low < least:
             least, least_at = low, progress.iterations
-        if high - low <= 1e-13 * high or progress.iterations - least_at > max(STALL, least_at):
+        if high - low > 1e-9 * high:
+            moved_at = progress.iterations
+        # A residual stands still well before the steps have settled on a null vector, if they do.
+        still = progress.iterations > 3 * moved_at
+        if still or progress.iterations - least_at > max(STALL, least_at):
             return
 
 

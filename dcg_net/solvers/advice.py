@@ -13,11 +13,16 @@ _ADVICE = {
     "indefinite": "S is not positive semi-definite, as this method needs; check the blocks' signs, "
     "or regularize S.",
 }
+_ADMM_STALLED = (
+    "The relative residual stopped falling at {relative}; try another --rho, a looser --rtol, "
+    "or --method cg."
+)
 
 
 def advice(result: Result) -> str:
     strongest = result.preconditioner == "schwarz"
-    return _ADVICE[result.status].format(
+    stalled = (result.status, result.method) == ("stagnated", "admm")
+    return (_ADMM_STALLED if stalled else _ADVICE[result.status]).format(
         iterations=f"{result.iterations} iteration{'' if result.iterations == 1 else 's'}",
         relative=f"{result.relative_residual:.2g}",
         stronger="fewer agents" if strongest else "--method cg --preconditioner schwarz",

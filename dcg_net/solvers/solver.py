@@ -173,8 +173,9 @@ class Solver:
 
         async def method(sweep: Sweep) -> None:
             if setup.local:
-                warm = x0 is not None or progress.iterations > 0
-                await admm(sweep, setup.local, setup.rho, s_local, referee.s, warm)
+                cold = x0 is None and progress.iterations == 0
+                terms = s_local if cold else sweep.r / net.overlap.multiplicity
+                await admm(sweep, setup.local, setup.rho, terms)
             else:
                 basis = Basis(net.overlap, max(facts.lengths)) if options.reorthogonalize else None
                 await (cg if options.method == "cg" else classic)(sweep, setup.M, basis)

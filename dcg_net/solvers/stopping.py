@@ -47,8 +47,7 @@ class Referee:
     def __init__(self, net: Collective, S: LocalMatrix, s_local: Vector, progress: Progress):
         self._net, self._S, self._progress = net, S, progress
         self._weighted = weighted_dot(net.overlap)
-        self.s = s_local.copy()
-        """Once `run` has begun, Iᵢ s."""
+        self._s = s_local.copy()
 
     async def run(
         self,
@@ -59,10 +58,10 @@ class Referee:
         limit: int,
     ) -> Ending:
         net, progress = self._net, self._progress
-        await net.exchange(self.s)
-        rhs_norm = await self._norm(self.s)
+        await net.exchange(self._s)
+        rhs_norm = await self._norm(self._s)
         tolerance = max(rtol * rhs_norm, atol)
-        best = Iterate(np.zeros(self._S.length), self.s, rhs_norm)
+        best = Iterate(np.zeros(self._S.length), self._s, rhs_norm)
         if x0 is not None and rhs_norm:
             start = await self._measure(x0)
             best = start if isfinite(start.norm) else best
@@ -111,7 +110,7 @@ class Referee:
 
     async def _measure(self, x: Vector) -> Iterate:
         # Sx is assembled before s is subtracted: a huge Ŝᵢx would swallow sᵢ, then cancel.
-        r = self.s - await self._product(x)
+        r = self._s - await self._product(x)
         return Iterate(x, r, await self._norm(r))
 
     async def _diagnose(
@@ -136,13 +135,13 @@ class Referee:
             curvature, bound, scale, along_s, along_r = await net.sum(
                 [
                     weighted(a, b)
-                    for a, b in ((d, Sd), (Sd, Sd / w), (d, w * d), (d, self.s), (d, best.r))
+                    for a, b in ((d, Sd), (Sd, Sd / w), (d, w * d), (d, self._s), (d, best.r))
                 ]
             )
             if bound - curvature > 1e-10 * scale:
                 return "indefinite"
             unreachable = min(abs(along_s), abs(along_r))
-            floor = max(tolerance, 1e-4 * best.norm, 1e-11 * await self._norm(self.s))
+            floor = max(tolerance, 1e-4 * best.norm, 1e-11 * await self._norm(self._s))
             if curvature <= 1e-14 * scale and unreachable > floor:
                 return "inconsistent"
         return None

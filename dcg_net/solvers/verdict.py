@@ -7,6 +7,7 @@ from typing import get_args
 import numpy as np
 
 from dcg_net.errors import InputError
+from dcg_net.problem.arrays import Vector, largest
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.lanczos import condition_estimate
 from dcg_net.solvers.result import Result, Status
@@ -20,8 +21,7 @@ _GROUP = struct.Struct("<qddd")
 async def conclude(net: Collective, task: Task, ending: Ending) -> Result:
     options, progress, sweep = task.options, task.progress, ending.longest
     x = np.ldexp(ending.x, progress.exponent)
-    if not np.array_equal(np.ldexp(x, -progress.exponent), ending.x):
-        _require_representable(x, ending)
+    _require_representable(x, ending.x)
     status, norm, rhs_norm = ending.status, ending.norm, ending.rhs_norm
     history, condition = task.history(), None
     if sweep and (task.estimate_condition or net.groups > 1):
@@ -58,7 +58,8 @@ async def conclude(net: Collective, task: Task, ending: Ending) -> Result:
     )
 
 
-def _require_representable(x: np.ndarray, ending: Ending) -> None:
-    """Scaling back has rounded x. That is harmless only for entries far below the largest."""
-    if not np.isfinite(x).all() or np.abs(x).max() < 1e-290 < 1e-12 < np.abs(ending.x).max():
+def _require_representable(x: Vector, scaled: Vector) -> None:
+    """Scaling back must not overflow, nor flush entries that matter to zero."""
+    size = largest(x)
+    if not math.isfinite(size) or (size < 1e-300 and largest(scaled) > 1e-30):
         raise InputError("The solution lies beyond the range of float64. Rescale S or s.")

@@ -75,6 +75,7 @@ async def _agent(net, block, options, x0):
     return await solver.iterate(net, task, facts)
 
 
+@np.errstate(all="ignore")  # as in a daemon
 def solve_in_memory(blocks, x0=None, **options):
     names = numbered(len(blocks))
     runs = [(name, to_runs(block.indices)) for name, block in zip(names, blocks, strict=True)]
