@@ -20,7 +20,7 @@ _SCIPY_KEYS = {"format", "shape", "data"}
 
 def read_npy(path: Path) -> Any:
     with path.open("rb") as file, parsing(path, ".npy", "Write it with numpy.save."):
-        return _read_array(file, path.stat().st_size, f"{path}: the array")
+        return _read_array(file, path.stat().st_size, path, "the array")
 
 
 def npz_names(path: Path) -> list[str]:
@@ -35,8 +35,11 @@ def read_npz(path: Path) -> dict[str, Any]:
         check_inflated(path, sum(member.file_size for member in members.values()))
         arrays = {}
         for name, member in members.items():
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                # zipfile inflates the other kinds with no bound.
+                raise ValueError("it is not compressed as NumPy does it")
             with archive.open(member) as stream:
-                arrays[name] = _read_array(stream, member.file_size, f"{path}: {name}")
+                arrays[name] = _read_array(stream, member.file_size, path, name)
         return {"S": _scipy_sparse(arrays, path)} if arrays.keys() >= _SCIPY_KEYS else arrays
 
 
@@ -64,24 +67,32 @@ def from_triplets(arrays: Mapping[str, Any], name: str, size: int, path: Path, b
     return sparse.coo_array((data, places), shape=(size, size))
 
 
+def check_pointers(matrix: Matrix) -> None:
+    """Raise ValueError for a compressed sparse array that would lead SciPy outside its memory."""
+    matrix.check_format(full_check=True)
+    if (np.diff(matrix.indptr) < 0).any():  # which that check misses if the last pointer is 0
+        raise ValueError("the sparse matrix's pointers decrease")
+
+
 def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
     return {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
 
 
-def _read_array(file: IO[bytes], size: int, what: str) -> Any:
+def _read_array(file: IO[bytes], size: int, path: Path, name: str) -> Any:
     first_version = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError(
-            f"{what} holds pickled Python objects, which are never loaded. Save plain arrays; "
+            f"{path}: {name} holds pickled objects, which are not loaded. Save plain arrays; "
             "a block's sparse matrix goes in as S_row, S_col and S_data."
         )
-    if math.prod(shape) * max(dtype.itemsize, 1) > size - file.tell() and dtype.itemsize:
+    if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise InputError(
-            f"{what} declares the shape {shape}, but the file is too short to hold it. "
+            f"{path}: {name} declares the shape {shape}, but the file is too short to hold it. "
             "Save or copy it again."
         )
+    check_inflated(path, 8 * math.prod(shape))  # as float64, whatever it is stored as
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
@@ -98,5 +109,5 @@ def _scipy_sparse(arrays: Mapping[str, Any], path: Path) -> Matrix:
         return sparse.dia_array((data, arrays["offsets"]), shape=shape).tocoo()
     build = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}[layout]
     matrix = build((data, arrays["indices"], arrays["indptr"]), shape=shape)
-    matrix.check_format(full_check=True)
+    check_pointers(matrix)
     return matrix

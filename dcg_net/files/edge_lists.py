@@ -23,6 +23,7 @@ _ENDS = (
 )
 _MAYBE_ENDS = re.compile(rf"u v|i j|({_THING})[1a] \1[2b]|{_THING} neighbou?r")
 _HEADING_WITHIN = 10
+_MAX_TITLES = 3
 
 Row = tuple[Line, list[str]]
 
@@ -70,6 +71,8 @@ def _separator(lines: list[Line], path: Path) -> str:
         bare = (Line(n, re.sub('"[^"]*"', "_", text)) for n, text in lines[-100:])
         return sum(sum(map(bool, _cells(line, separator, path))) > 1 for line in bare)
 
+    if all(re.fullmatch(r"\s*([^\s,;]+\s+){2}\d+,\d+\s*", text) for _, text in lines[-100:]):
+        return " "  # the commas are in the weights
     counts = {separator: pairs(separator) for separator in SEPARATORS}
     # Spaces also split titles and names, so they count only if nothing else splits most lines.
     best = max(SEPARATORS[:-1], key=counts.__getitem__)
@@ -105,7 +108,9 @@ def _recurs(rows: list[Row], k: int, columns: tuple[int, int]) -> bool:
 
 
 def _without_titles(rows: list[Row], path: Path) -> list[Row]:
-    while len(rows) > 1 and not _recurs_at_all(rows):
+    for _ in range(min(_MAX_TITLES, len(rows) // 2)):
+        if _recurs_at_all(rows):
+            break
         line, cells = rows[0]
         below = [name for _, row in rows[1:] for name in row[:2]]
         numbered = all(map(str.isdigit, below)) and not any(map(str.isdigit, cells[:2]))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dcg_net.errors import InputError
 
-MAX_INFLATED_BYTES = 512 * 2**20
+MAX_INFLATED_BYTES = 256 * 2**20
 MAX_INFLATION_RATIO = 50
 """A compressed file may inflate to the larger of that many bytes and this many times its size."""
 

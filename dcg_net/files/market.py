@@ -1,15 +1,13 @@
 """Matrix Market files.
 
-SciPy's parser is fast, but reads a value only as far as it understands it and drops the rest of
-the line: 1.5D+03 becomes 1.5, and 1,5 becomes 1. So the header is read here, and SciPy is given
-the entries as complex numbers, with a known imaginary part added to every line. If all of those
-come back, it has consumed every character before them. If not, the entries are read one by one,
-which either understands them or names the line.
+Plain entries go through SciPy's fast parser. Any others are read one by one, which either
+understands them or names the line.
 """
 
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,13 +18,16 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.files.limits import check_sparse_shape
 from dcg_net.files.numerals import decimal_mark, to_number
-from dcg_net.files.source import as_text, at_line, quoted
+from dcg_net.files.plain_entries import read_plain
+from dcg_net.files.source import as_text, at_line, quoted, read_utf8
 from dcg_net.problem.arrays import Matrix
 
 _BANNER = re.compile(rb"\s*%+ ?MatrixMarket\b", re.IGNORECASE)
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-_END_MARK = 7919
-_PIECE_BYTES = 2**17  # small enough to stay in the processor's cache
+_HEAD_BYTES = 2**16
+
+Entries = tuple[Any, Any, Any]
+"""Rows and columns, counted from 0, and values. In an array, only the values mean anything."""
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,32 @@ def parse_header(data: bytes, path: Path) -> Header:
     )
 
 
+def read_market(path: Path) -> Matrix:
+    """Like `parse_market`. A clean file is parsed as it is read, and never held in memory."""
+    if path.is_file():
+        with path.open("rb") as file, suppress(InputError):  # reported below, from decoded text
+            header = parse_header(file.read(_HEAD_BYTES), path)
+            if header.end < _HEAD_BYTES and (entries := _plain_entries(file, header, path)):
+                return _assemble(entries, header, path)
+    return parse_market(read_utf8(path), path)
+
+
 def parse_market(data: bytes, path: Path) -> Matrix:
     """A dense array or a COO array, whose repeated entries are meant to be added."""
     header = parse_header(data, path)
-    if header.entries * 2 * (header.positions + 1) > len(data) - header.end + 1:
-        raise _too_few(header, "the file is too short to hold them", path)
-    check_sparse_shape(path, header.shape, header.entries)
-    row, column, values = _plain_entries(data, header) or _spelled_entries(data, header, path)
+    entries = _plain_entries(io.BytesIO(data), header, path) or _spelled_entries(data, header, path)
+    return _assemble(entries, header, path)
+
+
+def write_market(file: BinaryIO, matrix: Matrix, comment: str = "") -> None:
+    """Write every entry, with the digits that bring it back exactly."""
+    from scipy.io import mmwrite
+
+    mmwrite(file, matrix, comment=comment, field="real", symmetry="general")
+
+
+def _assemble(entries: Entries, header: Header, path: Path) -> Matrix:
+    row, column, values = entries
     sign = _MIRROR_SIGNS[header.symmetry]
     if not header.positions:
         if not sign:
@@ -107,17 +127,10 @@ def parse_market(data: bytes, path: Path) -> Matrix:
         return dense
     if sign:
         _refuse_both_triangles(row, column, header, path)
-        off = row != column
+        off = np.flatnonzero(row != column)
         row, column = np.concatenate([row, column[off]]), np.concatenate([column, row[off]])
         values = np.concatenate([values, sign * values[off]])
     return sparse.coo_array((values, (row, column)), shape=header.shape)
-
-
-def write_market(file: BinaryIO, matrix: Matrix, comment: str = "") -> None:
-    """Write every entry, with the digits that bring it back exactly."""
-    from scipy.io import mmwrite
-
-    mmwrite(file, matrix, comment=comment, field="real", symmetry="general")
 
 
 def _lines(data: bytes, start: int, line: int) -> Iterator[tuple[int, int, str]]:
@@ -157,56 +170,23 @@ def _banner_words(banner: str, path: Path, line: int) -> tuple[str, str, str]:
             raise at_line(
                 path, line, f"the banner {found} where it needs one of: {', '.join(choices)}."
             )
+    if len(words) > len(allowed):
+        raise at_line(path, line, f"the banner ends in {quoted(words[4])}. Remove that word.")
     return words[0], words[1], words[3]
 
 
-class _MarkedEntries:
-    """The stream that SciPy reads. It counts the words that pass."""
-
-    def __init__(self, data: bytes, header: Header) -> None:
-        self.words = 0
-        self._pieces = self._marked(data, header)
-
-    def read(self, size: int = -1) -> bytes:
-        return next(self._pieces, b"")
-
-    def _marked(self, data: bytes, header: Header) -> Iterator[bytes]:
-        rows, columns = header.shape
-        layout, sizes = "coordinate", f"{rows} {columns} {header.entries}"
-        if not header.positions:
-            layout, sizes = "array", f"{header.entries} 1"
-        yield f"%%MatrixMarket matrix {layout} complex general\n{sizes}\n".encode()
-        start, stop = header.end, len(data)
-        while data[stop - 1 : stop].isspace():
-            stop -= 1
-        while start < stop:
-            end = data.find(b"\n", start + _PIECE_BYTES, stop) + 1 or stop
-            piece = data[start:end] + (b"\n" if end == stop else b"")
-            ink = np.frombuffer(piece, np.uint8) > ord(" ")
-            self.words += int(np.count_nonzero(ink[:-1] > ink[1:]))
-            yield piece.replace(b"\n", b" %d\n" % _END_MARK)
-            start = end
-
-
-def _plain_entries(data: bytes, header: Header) -> tuple[Any, Any, Any] | None:
-    """Rows, columns and values by SciPy's parser, or None unless it read them in full."""
-    from scipy.io import mmread
-
+def _plain_entries(file: BinaryIO, header: Header, path: Path) -> Entries | None:
+    """Check the declared sizes, and try the fast parser."""
+    if header.entries * 2 * (header.positions + 1) > file.seek(0, io.SEEK_END) - header.end + 1:
+        raise _too_few(header, "the file is too short to hold them", path)
+    check_sparse_shape(path, header.shape, header.entries)
     if header.positions == 1 or header.appended or not header.entries:
         return None
-    stream = _MarkedEntries(data, header)
-    try:
-        read = mmread(stream, spmatrix=False)
-    except (ValueError, OverflowError):
-        return None
-    marked = read.data if header.positions else read.reshape(-1)
-    # The count catches "1 2.5", which the parser takes for row 1, column 2 and the value .5.
-    if stream.words != header.entries * (header.positions + 1) or (marked.imag != _END_MARK).any():
-        return None
-    return (read.row, read.col, marked.real) if header.positions else (None, None, marked.real)
+    file.seek(header.end)
+    return read_plain(file, header.shape, header.entries, header.positions)
 
 
-def _spelled_entries(data: bytes, header: Header, path: Path) -> tuple[Any, Any, Any]:
+def _spelled_entries(data: bytes, header: Header, path: Path) -> Entries:
     def entries() -> Iterator[tuple[int, list[str]]]:
         for line, _, text in _lines(data, header.end, header.line):
             if text[0] not in "%#":

@@ -1,5 +1,7 @@
 """MATLAB's .mat files: up to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
+import math
+import os
 import struct
 import warnings
 import zlib
@@ -10,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
+from dcg_net.files.archives import check_pointers
 from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.source import CHUNK_BYTES, parsing
 
@@ -17,7 +20,10 @@ _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _HEADER_BYTES = 128
-_COMPRESSED = 15
+_MATRIX, _COMPRESSED = 14, 15
+_PART_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
+_SPARSE_CLASS, _NUMERIC_CLASSES = 5, range(5, 16)
+_COMPLEX_FLAG = 0x800
 _REMEDY = "Save it again with save(FILE, '-v7')."
 
 
@@ -38,12 +44,12 @@ def read_mat(path: Path) -> dict[str, Any]:
         version = _version(file, path)
         if version == 1:
             _check_elements(file, path)
-        variables = _read_classic(file) if version < 2 else _read_hdf5(file, path)
+        variables = _read_classic(file, path) if version < 2 else _read_hdf5(file, path)
         for value in variables.values():
             if sparse.issparse(value):
                 check_sparse_shape(path, value.shape, value.nnz)
                 if value.format == "csc":
-                    value.check_format(full_check=True)
+                    check_pointers(value)
         return variables
 
 
@@ -57,7 +63,7 @@ def _version(file: BinaryIO, path: Path) -> int:
 
 
 def _check_elements(file: BinaryIO, path: Path) -> None:
-    """Measure what the variables inflate to, without keeping any of it."""
+    """Look for damage, and measure what the variables inflate to without keeping any of it."""
     file.seek(0)
     order = "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">"
     total = 0
@@ -66,6 +72,8 @@ def _check_elements(file: BinaryIO, path: Path) -> None:
         end = file.tell() + size
         if end > path.stat().st_size:
             raise ValueError("it is cut short")
+        if kind == _MATRIX:  # a compressed one is covered by zlib's checksum
+            _check_parts(file, end, order)
         inflater = zlib.decompressobj()
         while kind == _COMPRESSED and not inflater.eof:
             packed = inflater.unconsumed_tail or file.read(min(CHUNK_BYTES, end - file.tell()))
@@ -76,10 +84,29 @@ def _check_elements(file: BinaryIO, path: Path) -> None:
         file.seek(end)
 
 
-def _read_classic(file: BinaryIO) -> dict[str, Any]:
+def _check_parts(file: BinaryIO, end: int, order: str) -> None:
+    """SciPy crashes the process on an array with a part missing, or of an unknown type."""
+    flags = struct.unpack(f"{order}4I", file.read(16))[2]
+    if flags & 0xFF not in _NUMERIC_CLASSES:
+        return
+    # Dimensions and name; row indices and column starts if sparse; real and imaginary values.
+    parts = 2 + 2 * (flags & 0xFF == _SPARSE_CLASS) + 1 + bool(flags & _COMPLEX_FLAG)
+    for _ in range(parts):
+        kind, size = struct.unpack(f"{order}II", file.read(8))
+        if not kind >> 16:  # otherwise the part is small, and lies within its tag
+            file.seek(size + -size % 8, os.SEEK_CUR)
+        if kind & 0xFFFF not in _PART_TYPES or file.tell() > end + 7:
+            raise ValueError("a variable is damaged")
+
+
+def _read_classic(file: BinaryIO, path: Path) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
-    classes = {name: kind for name, _, kind in whosmat(file) if not name.startswith("__")}
+    listed = [variable for variable in whosmat(file) if not variable[0].startswith("__")]
+    classes = {name: kind for name, _, kind in listed}
+    # MATLAB stores whole doubles as bytes. A sparse logical array is listed as logical.
+    dense = [shape for _, shape, kind in listed if kind in _NUMERIC - {"sparse", "logical"}]
+    check_inflated(path, 8 * sum(map(math.prod, dense)))
     numeric = [name for name, kind in classes.items() if kind in _NUMERIC]
     loaded = loadmat(file, variable_names=numeric, spmatrix=False)
     return {
@@ -108,7 +135,7 @@ def _read_hdf5(file: BinaryIO, path: Path) -> dict[str, Any]:
         dataset = member(group, name)
         if dataset.external or dataset.is_virtual:
             raise ValueError(f"{name} is stored in another file")
-        total += dataset.nbytes
+        total += max(dataset.nbytes, 8 * dataset.size)
         check_inflated(path, total)
         array = np.asarray(dataset[()])
         return array["real"] + 1j * array["imag"] if array.dtype.names else array

@@ -10,7 +10,7 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.files import variables as named
 from dcg_net.files.archives import read_npy
-from dcg_net.files.market import has_banner, parse_header, parse_market
+from dcg_net.files.market import has_banner, parse_header, parse_market, read_market
 from dcg_net.files.source import AnyPath, as_text, read_utf8, reading, stem_and_suffix
 from dcg_net.files.tables import parse_table
 from dcg_net.problem.arrays import (
@@ -114,8 +114,12 @@ def read_stored(path: Path, names: Sequence[str], *, vector: bool) -> Stored:
     what = f"{path}: the {'vector' if vector else 'matrix'}"
     if path.suffix.lower() == ".npy":
         return Stored(read_npy(path), what, 0)
+    if path.suffix.lower() == ".m":
+        raise InputError(f"{path}: MATLAB code is not run. Save the array in a .mat file.")
+    if stem_and_suffix(path)[1] in (".mtx", ".mm"):
+        return Stored(read_market(path), what, 1)
     data = read_utf8(path)
-    if has_banner(data) or stem_and_suffix(path)[1] in (".mtx", ".mm"):
+    if has_banner(data):
         return Stored(parse_market(data, path), what, 1)
     return Stored(parse_table(as_text(data), path, vector=vector).values, what, 1)
 

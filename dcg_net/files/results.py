@@ -3,7 +3,6 @@
 import json
 import re
 import typing
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,15 @@ from dcg_net.files.folders import UNCONVERGED, by_agent
 from dcg_net.files.market import write_market
 from dcg_net.files.matrices import indexed_solution
 from dcg_net.files.output import atomic_write, check_suffix
-from dcg_net.files.source import AnyPath, as_text, at_line, read_utf8, reading, visible_files
+from dcg_net.files.source import (
+    AnyPath,
+    as_text,
+    at_line,
+    read_utf8,
+    reading,
+    require_decoded,
+    visible_files,
+)
 from dcg_net.problem.arrays import Vector
 from dcg_net.solvers.result import Result, Status
 
@@ -39,7 +46,7 @@ _REPORT_TYPES: dict[str, Any] = {
 
 
 def write_solution(path: AnyPath, x: Vector) -> None:
-    """Write a whole solution in the format that `path` ends in. It reads back bit for bit."""
+    """Write a whole solution in the format that `path` ends in. It reads back exactly."""
     suffix = check_suffix(path, SOLUTION_SUFFIXES)
     x = np.asarray(x, np.float64)
     with atomic_write(path) as file:
@@ -63,10 +70,8 @@ def write_part(path: AnyPath, result: Result) -> Path:
     """
     check_suffix(path, PART_SUFFIXES)
     target = Path(path)
-    if result.status in _SWARM_FAILURES:
-        with suppress(InputError):
-            if read_report(target)["status"] == "converged":
-                target = target.with_name(target.stem + UNCONVERGED)
+    if result.status in _SWARM_FAILURES and _may_be_converged(target):
+        target = target.with_name(target.stem + UNCONVERGED)
     indices = np.arange(result.x.size) if result.indices is None else result.indices
     report = json.dumps(result.report())
     named.write_variables(target, {"indices": indices, "x": result.x, "report": report})
@@ -79,7 +84,7 @@ def read_part(path: AnyPath) -> Result:
         check_suffix(file, named.SUFFIXES)
         variables = named.read_variables(file)
         indices, x = indexed_solution(variables, file)
-        report = {
+        report: dict[str, Any] = {
             "status": "max_iterations",
             "message": f"{file.name} holds no report, so it is not known whether x converged.",
             "unknowns": int(indices.max(initial=-1)) + 1,
@@ -109,11 +114,21 @@ def read_report(path: AnyPath) -> dict[str, Any]:
     """The report that --json printed, or the one in an agent's result file."""
     with reading(path) as file:
         if file.suffix.lower() not in PART_SUFFIXES:
-            return _parse_report(as_text(read_utf8(file)), file)
+            text = as_text(read_utf8(file))
+            for number, line in enumerate(text.split("\n"), 1):
+                require_decoded(line, file, number)
+            return _parse_report(text, file)
         needs = "Give a result of dcg-net agent --out, or the output of --json."
         return _parse_report(
             str(named.require(named.read_variables(file), "report", file, needs)), file
         )
+
+
+def _may_be_converged(path: Path) -> bool:
+    try:
+        return bool(read_report(path)["status"] == "converged")
+    except InputError:  # it may come from a newer version, or from another program
+        return path.is_file() and path.stat().st_size > 0
 
 
 def _parse_report(text: str, path: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ SEPARATORS = (";", "\t", "|", ",", " ")
 """In the order in which they are tried. A space stands for any run of spaces and tabs."""
 
 # A spreadsheet's #N/A or #DIV/0! is a missing value, and must not pass for a comment.
-_SKIPPED = re.compile(r'[\s,;|"]*$|\s*"?(%|#(?!N/A|NV\b|[A-Z/0]+[!?]|#{3,}\s*([,;]\s*\S|\d)))')
+_SKIPPED = re.compile(r'[\s,;|"]*$|\s*(%|#(?!N/A|NV\b|[A-Z/0]+[!?]|#{3,}\s*([,;]\s*\S|\d)))')
 _DECLARED = re.compile(r'"?sep=([;,|\t])"?[\s,;]*', re.IGNORECASE)
 
 

@@ -65,7 +65,12 @@ def stem_and_suffix(path: Path) -> tuple[str, str]:
     """`North.MTX.gz` gives ("North", ".mtx")."""
     if path.suffix.lower() in (".gz", ".bz2"):
         path = path.with_suffix("")
-    return unicodedata.normalize("NFC", path.stem), path.suffix.lower()
+    return one_spelling(path.stem), path.suffix.lower()
+
+
+def one_spelling(name: str) -> str:
+    """Names that look the same are the same: macOS splits accents off, and editors vary spaces."""
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ")
 
 
 def visible_files(folder: AnyPath) -> list[Path]:

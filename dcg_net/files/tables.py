@@ -31,9 +31,9 @@ class Table(NamedTuple):
 
 def parse_table(text: str, path: Path, *, vector: bool = False) -> Table:
     """Read finite numbers. With `vector`, lines such as `1,5` are one number and not two."""
-    lines, separator = content_lines(
-        re.sub(r"(?<=\d)[ \t]+[#%] .*", "", text) if " " in text else text
-    )
+    if "# " in text or "% " in text:
+        text = re.sub(r"(?<=\d)[ \t]+[#%] .*", "", text)
+    lines, separator = content_lines(text)
     separator = separator or _separator(lines[-_SAMPLED_LINES:], path)
     above, lines = _split_off_headings(lines, separator, path)
     if not lines:
@@ -42,12 +42,22 @@ def parse_table(text: str, path: Path, *, vector: bool = False) -> Table:
     if vector and separator == "," and len(headings) < 2 and _has_decimal_commas(lines, path):
         separator = _ONE_COLUMN
     margin = _margin(lines, separator, path)
-    headings = headings[margin:] if not any(headings[:margin]) else headings
     if not above:
         _refuse_column_numbers(lines, separator, path)
     values = _plain_values(lines, separator)
     if values is None:
         values = _spelled_values(lines, separator, margin, path)
+    if separator != " " and lines[0].text.count(separator) + 1 >= len(headings) > 1:
+        for k, heading in enumerate(headings):
+            if heading and not margin <= k < margin + values.shape[1]:
+                raise at_line(
+                    path,
+                    above[-1].number,
+                    f"the column headed {quoted(heading)} is empty. Fill it in, or remove it.",
+                )
+    headings = headings[margin:]
+    if len(headings) == values.shape[1] - 1 and lines[0].text.startswith('"1"'):
+        headings = ["", *headings] if headings else []  # R gives its row names no heading
     if len(headings) != values.shape[1]:
         return Table(values, [])
     if len(headings) > 1 and (not headings[0] or _ROW_NUMBERS.fullmatch(headings[0])):
@@ -75,6 +85,7 @@ def _split_off_headings(
     lines: list[Line], separator: str, path: Path
 ) -> tuple[list[Line], list[Line]]:
     width = len(split_cells(lines[-1], separator, path)) if lines else 0
+    headed = False
     for k, line in enumerate(lines):
         cells = split_cells(line, separator, path)
         filled = [cell for cell in cells if cell]
@@ -90,6 +101,9 @@ def _split_off_headings(
             return lines[:k], lines[k:]
         if len(filled) == 1 and re.fullmatch(r"[-+\d.,;|\seE]*\d[.,;|\s]*", filled[0]):
             return lines[:k], lines[k:]  # numbers, with another separator than the rest
+        if headed and width == 1 and len(filled) == 2 and is_number(filled[1]):
+            return lines[:k], lines[k:]  # a value with a word before it
+        headed = len(cells) == width
     return lines, []
 
 
@@ -116,7 +130,7 @@ def _counts_rows(column: Matrix) -> bool:
 def _has_decimal_commas(lines: list[Line], path: Path) -> bool:
     if len(lines) < 2 or not all(is_number(text.strip()) for _, text in lines):
         return False
-    pairs = [re.fullmatch(r"(\d+),\d+", text.strip()) for _, text in lines]
+    pairs = [re.fullmatch(r"(\d+),[\d.]+", text.strip()) for _, text in lines]
     if all(pairs) and _counts_rows(np.array([float(pair[1]) for pair in pairs if pair])):
         raise at_line(
             path,

@@ -3,16 +3,23 @@
 import csv
 import io
 import re
-import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from dcg_net.errors import InputError
 from dcg_net.files.edge_lists import parse_edge_list
 from dcg_net.files.output import atomic_write
-from dcg_net.files.source import AnyPath, as_text, parsing, read_utf8, reading, stem_and_suffix
+from dcg_net.files.source import (
+    AnyPath,
+    as_text,
+    one_spelling,
+    parsing,
+    read_utf8,
+    reading,
+    stem_and_suffix,
+)
 from dcg_net.problem.names import check_name
 
 Edge = tuple[str, str]
@@ -21,23 +28,24 @@ _GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
 _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]*?(?:encoding=["']([\w.-]+)[^>]*)?>""")
 
 
-def read_topology(path: AnyPath) -> tuple[list[str], list[Edge]]:
+def read_topology(path: AnyPath, known: Collection[str] = ()) -> tuple[list[str], list[Edge]]:
     """The nodes' names and the edges of a simple undirected graph.
 
-    Nodes come in the file's order. Loops, directions and repeated edges are dropped.
+    Nodes come in the file's order. Loops, directions and repeated edges are dropped. `known`
+    holds names that the caller expects, and decides between a GML or GraphML file's ids and labels.
     """
     with reading(path) as file:
         data, suffix = read_utf8(file), stem_and_suffix(file)[1]
         if suffix == ".graphml" or b"<graphml" in data[:4096]:
-            nodes, pairs = _named(_parse_graphml(data, file))
+            nodes, pairs = _named(_parse_graphml(data, file), known)
         elif suffix == ".gml" or _GML_START.search(as_text(data[:4096])):
-            nodes, pairs = _named(_parse_gml(data, file))
+            nodes, pairs = _named(_parse_gml(data, file), known)
         else:
             pairs = parse_edge_list(as_text(data), file)
             nodes = [name for pair in pairs for name in pair]
     if not nodes:
         raise InputError(f"{file}: the graph has no nodes. Check that it is the right file.")
-    names = {node: unicodedata.normalize("NFC", node) for node in nodes}
+    names = {node: one_spelling(node) for node in nodes}
     for name in names.values():
         if not _can_name_file(name):
             raise InputError(
@@ -86,11 +94,13 @@ def _parse_graphml(data: bytes, path: Path) -> Any:
             return networkx.parse_graphml(text[declaration.end() if declaration else 0 :])
 
 
-def _named(graph: Any) -> tuple[list[str], list[Edge]]:
+def _named(graph: Any, known: Collection[str]) -> tuple[list[str], list[Edge]]:
     """Labels name the nodes if all have one that is distinct and usable; otherwise ids do."""
     names = {node: str(label).strip() for node, label in graph.nodes(data="label", default="")}
-    if len(set(names.values())) < len(names) or not all(map(_can_name_file, names.values())):
-        names = {node: str(node) for node in graph}
+    ids, labels = {node: str(node) for node in graph}, set(names.values())
+    usable = len(labels) == len(names) and all(map(_can_name_file, labels))
+    if not usable or len(set(known) & set(ids.values())) > len(set(known) & labels):
+        names = ids
     return list(names.values()), [(names[one], names[other]) for one, other in graph.edges()]
 
 

@@ -1,0 +1,92 @@
+"""Small files that ask for far more than the 2 GB to which their reader is held."""
+
+import bz2
+import gzip
+import io
+import json
+import os
+import struct
+import subprocess
+import sys
+import zipfile
+import zlib
+
+import h5py
+import numpy as np
+import pytest
+from numpy.lib import format as npy
+
+from tests.files.refusal import saved
+
+CAPPED_READER = """
+import json, resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
+from dcg_net.errors import InputError
+from dcg_net.files.matrices import read_system_matrix
+messages = []
+for path in sys.argv[1:]:
+    try:
+        read_system_matrix(path)
+    except InputError as error:
+        messages.append(str(error))
+print(json.dumps(messages))
+"""
+BANNER = "%%MatrixMarket matrix "
+ZEROS = bytes(2**24)
+
+
+def deflated_zeros(times):
+    """A raw deflate stream with no end, made without compressing all of it."""
+    deflater = zlib.compressobj(wbits=-15)
+    return (deflater.compress(ZEROS) + deflater.flush(zlib.Z_FULL_FLUSH)) * times
+
+
+def huge_npy():
+    file = io.BytesIO()
+    npy.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    return file.getvalue()
+
+
+def declared_sizes(folder):
+    for name, text, cause in [
+        ("entries", "coordinate real general\n9 9 1000000000000\n1 1 1\n", "too short"),
+        ("array", "array real symmetric\n1000000 1000000\n1\n", "too short"),
+        ("rows", "coordinate real general\n2000000000 2000000000 1\n1 1 1\n", "the limit is"),
+    ]:
+        yield saved(folder, f"{name}.mtx", BANNER + text), cause
+    yield saved(folder, "shape.npy", huge_npy()), "too short"
+    with zipfile.ZipFile(folder / "shape.npz", "w") as archive:
+        archive.writestr("S.npy", huge_npy())
+    yield folder / "shape.npz", "too short"
+    np.savez(folder / "rows.npz", format="coo", shape=[10**10] * 2, data=[1.0], row=[0], col=[0])
+    yield folder / "rows.npz", "the limit is"
+    with h5py.File(folder / "v73.mat", "w", userblock_size=512) as file:
+        file.create_dataset("S", (10**6, 10**6), "f8", chunks=(8, 8))
+    with (folder / "v73.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    yield folder / "v73.mat", "inflates past"
+    with zipfile.ZipFile(folder / "bomb.npz", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("S.npy", huge_npy())
+        archive.getinfo("S.npy").file_size = 8 * 10**12
+    yield folder / "bomb.npz", "inflates past"
+
+
+def compressed_streams(folder):
+    yield saved(folder, "bomb.mtx.gz", gzip.compress(ZEROS) * 200), "inflates past"
+    yield saved(folder, "bomb.mtx.bz2", bz2.compress(ZEROS) * 200), "inflates past"
+    packed = b"\x78\x9c" + deflated_zeros(200)
+    head = b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed))
+    yield saved(folder, "bomb.mat", head + packed), "inflates past"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on address space is Linux's")
+@pytest.mark.parametrize(
+    "files", [declared_sizes, pytest.param(compressed_streams, marks=pytest.mark.slow)]
+)
+def test_a_limit_refuses_them_before_memory_runs_out(tmp_path, files):
+    paths, causes = zip(*files(tmp_path), strict=True)
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each thread takes address space
+    output = subprocess.check_output([sys.executable, "-c", CAPPED_READER, *paths], env=environment)
+    for path, cause, message in zip(paths, causes, json.loads(output), strict=True):
+        assert path.name in message
+        assert cause in message

@@ -1,0 +1,79 @@
+import struct
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.io import savemat
+
+from dcg_net.files.blocks import read_block, read_problem
+from dcg_net.files.matrices import read_matrix
+from tests.files.refusal import refused, saved
+
+S = np.array([[2.0, -1], [-1, 3]])
+
+
+def save_v73(path, **variables):
+    """MATLAB's layout: HDF5 behind a 512-byte header, with every array transposed."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            if sparse.issparse(value):
+                node, csc = file.create_group(name), value.tocsc()
+                node["data"], node["ir"] = csc.data, csc.indices.astype("u8")
+                node["jc"] = csc.indptr.astype("u8")
+                node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+            else:
+                node = file.create_dataset(name, data=np.atleast_2d(value).T, compression="gzip")
+            node.attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    return path
+
+
+@pytest.mark.parametrize("options", [{}, {"do_compression": True}, {"format": "4"}])
+@pytest.mark.parametrize("form", [np.array, sparse.csc_array])
+def test_uint8_indices_and_columns(tmp_path, form, options):
+    stored = {"S": form(S), "s": np.uint8([[200], [3]]), "indices": np.uint8([[255], [1]])}
+    savemat(tmp_path / "a.mat", stored, **options)
+    block = read_block(tmp_path / "a.mat")
+    assert (block.indices.tolist(), block.s.tolist()) == ([254, 0], [200, 3])
+    assert np.array_equal(sparse.csr_array(block.S).toarray(), S)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csc_array])
+def test_v73(tmp_path, form):
+    save_v73(tmp_path / "a.mat", S=form(S), s=[1.0, 2], indices=[7.0, 2])
+    (block,) = read_problem(tmp_path)
+    assert (block.indices.tolist(), block.s.tolist()) == ([6, 1], [1, 2])
+    wide = np.arange(6.0).reshape(2, 3)
+    read = read_matrix(save_v73(tmp_path / "b.mat", A=form(wide)))
+    assert np.array_equal(sparse.csr_array(read).toarray(), wide)
+
+
+def test_v73_keeps_the_imaginary_part_in_sight(tmp_path):
+    pairs = np.ones((2, 2), [("real", "f8"), ("imag", "f8")])
+    refused(read_matrix, save_v73(tmp_path / "a.mat", A=pairs), "complex")
+
+
+def test_v73_without_h5py_names_the_extra(tmp_path, monkeypatch):
+    path = save_v73(tmp_path / "a.mat", A=S)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    refused(read_matrix, path, "dcg-net[matlab]")
+
+
+def test_what_is_not_numbers(tmp_path):
+    savemat(tmp_path / "a.mat", {"Problem": {"A": S}})
+    refused(read_matrix, tmp_path / "a.mat", "'Problem'", "struct")
+    savemat(tmp_path / "a.mat", {"S": "text", "s": [1]})
+    refused(read_block, tmp_path / "a.mat", "S is text")
+    refused(read_matrix, saved(tmp_path, "a.mat", "# Created by Octave\n"), "Octave", "-v7")
+
+
+def test_damage_that_crashes_scipy_is_refused(tmp_path):
+    savemat(tmp_path / "a.mat", {"A": S, "B": S})
+    data = (tmp_path / "a.mat").read_bytes()
+    unknown_type = data.replace(struct.pack("=II", 9, 32), struct.pack("=II", 0, 32))
+    no_imaginary_part = data.replace(struct.pack("=3I", 6, 8, 6), struct.pack("=3I", 6, 8, 0x806))
+    for damaged in (unknown_type, no_imaginary_part, data[:-5]):
+        refused(read_matrix, saved(tmp_path, "b.mat", damaged), "not a readable MATLAB")

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from dcg_net.files.measurements import measurement_paths, read_measurements, write_measurements
+from dcg_net.files.results import SOLUTION_SUFFIXES, write_solution
+from tests.files.refusal import refused, saved
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".csv"])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (4, 1), (4, 3)])
+def test_measurements_read_back_exactly(tmp_path, suffix, shape):
+    rng = np.random.default_rng(0)
+    M, y = rng.normal(size=shape), rng.normal(size=shape[0])
+    write_measurements(tmp_path / f"a{suffix}", M, y)
+    assert [a.tolist() for a in read_measurements(tmp_path / f"a{suffix}")] == [
+        M.tolist(),
+        y.tolist(),
+    ]
+
+
+def test_a_spreadsheet(tmp_path):
+    text = "Messung Süd;;\r\nx;y;Wert\r\n1;0,5;2,25\r\n;;\r\n0;1;-3\r\n"
+    M, y = read_measurements(saved(tmp_path, "a.csv", text, "utf-16"))
+    assert (M.tolist(), y.tolist()) == ([[1, 0.5], [0, 1]], [2.25, -3])
+
+
+def test_bad_measurements(tmp_path):
+    refused(read_measurements, saved(tmp_path, "a.csv", "1\n2\n"), "one column")
+    refused(read_measurements, saved(tmp_path, "a.csv", "y,M1\n1,2\n"), "Move it to the end")
+    np.savez(tmp_path / "a.npz", M=np.eye(2), y=[1, 2, 3])
+    refused(read_measurements, tmp_path / "a.npz", "2 rows but y has 3")
+    np.savez(tmp_path / "a.npz", M=np.eye(2))
+    refused(read_measurements, tmp_path / "a.npz", "y is missing")
+
+
+def test_only_measurements_are_taken_for_sensors(tmp_path):
+    for name in ("007.csv", "no.TXT", "x.tsv", "topology.csv", "README.txt", "~$007.csv"):
+        saved(tmp_path, name, "1,2\n")
+    saved(tmp_path, "007.xlsx", "the workbook that 007.csv came from")
+    saved(tmp_path, "short.csv", "1\n2\n")
+    saved(tmp_path, "x.csv", "1\n2\n")
+    for suffix in SOLUTION_SUFFIXES:
+        write_solution(tmp_path / f"estimate{suffix}", np.array([1, -1e-300]))
+    assert list(measurement_paths(tmp_path)) == ["007", "no", "short", "x"]
+
+
+def test_no_sensor_is_lost_or_doubled(tmp_path):
+    refused(measurement_paths, tmp_path, "no measurement files")
+    saved(tmp_path, "a.csv", "1,2\n")
+    saved(tmp_path, "a.txt", "1,2\n")
+    refused(measurement_paths, tmp_path, "a.csv and a.txt")
+    workbook = (tmp_path / "a.txt").rename(tmp_path / "b.xlsx")
+    refused(lambda _: measurement_paths(tmp_path), workbook, "as CSV")
