@@ -2,7 +2,7 @@
 # Written by deploy/regenerate.py.
 #
 # `setup` gives each agent its block and its certificate, and exits. The agents solve among
-# themselves over mutual TLS. `collect` prints the result when they have all ended.
+# themselves over mutual TLS. `collect` waits for their results, and prints the whole.
 x-container: &container
   image: "${DCG_NET_IMAGE:-dcg-net:local}"
   init: true
@@ -21,6 +21,7 @@ x-agent: &agent
   networks:
     swarm:
       aliases: [agents]
+  dns_opt: ['timeout:1']
   environment:
     DCG_NET_AGENTS: "10"
     DCG_NET_LISTEN: "0.0.0.0:7001"
@@ -219,7 +220,11 @@ services:
     entrypoint: [sh, -euc]
     command:
       - |
-        while getent ahostsv4 agents >/dev/null; do sleep 0.5; done
+        missing() {
+          for folder in /result/*; do [ -n "$$(ls "$$folder")" ] || return 0; done
+          return 1
+        }
+        while missing && getent ahostsv4 agents >/dev/null; do sleep 0.5; done
         mkdir /tmp/parts
         find /result -type f -exec ln -s -t /tmp/parts {} +
         exec dcg-net collect /tmp/parts --out /solution/x.npy

@@ -1,7 +1,7 @@
 """A Compose file with one container per agent, for Compose 1.29 and 2.
 
 `setup` puts each agent's block and certificate in a volume that only that agent mounts, and
-exits before the agents start. `collect` joins their results once they have all ended.
+exits before the agents start. `collect` joins the results that they leave.
 """
 
 import os
@@ -15,7 +15,7 @@ from dcg_net.deploy.yaml_text import MERGE, Anchored, Inline, yaml_text
 
 _ROLES = """\
 `setup` gives each agent its block and its certificate, and exits. The agents solve among
-themselves over mutual TLS. `collect` prints the result when they have all ended."""
+themselves over mutual TLS. `collect` waits for their results, and prints the whole."""
 
 # Renewing under a lasting authority means that no certificate expires between runs, and that
 # an `up` in the middle of a solve brings back an agent which the others still trust.
@@ -32,10 +32,15 @@ install -d -o {USER} -g {USER} /solution
 rm -f /solution/x.npy
 """
 
-# The name `agents` resolves while any agent runs. Compose's own service_completed_successfully
-# would give up on the first one that is killed, and never show a result that did not converge.
+# Waits for every result, or until no agent runs and so the name `agents` stops resolving. Compose's
+# own service_completed_successfully would give up on the first agent that is killed, and would
+# never show a result that did not converge.
 _COLLECT = """\
-while getent ahostsv4 agents >/dev/null; do sleep 0.5; done
+missing() {
+  for folder in /result/*; do [ -n "$(ls "$folder")" ] || return 0; done
+  return 1
+}
+while missing && getent ahostsv4 agents >/dev/null; do sleep 0.5; done
 mkdir /tmp/parts
 find /result -type f -exec ln -s -t /tmp/parts {} +
 exec dcg-net collect /tmp/parts --out /solution/x.npy
@@ -98,6 +103,8 @@ def _document(
         {
             "depends_on": {"setup": {"condition": "service_completed_successfully"}},
             "networks": {"swarm": {"aliases": Inline(["agents"])}},
+            # The engine does not answer for a peer that has yet to start. Ask again soon.
+            "dns_opt": Inline(["timeout:1"]),
             "environment": {f"DCG_NET_{k.upper()}": _literal(str(v)) for k, v in shared.items()},
         },
     )

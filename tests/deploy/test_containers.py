@@ -74,7 +74,8 @@ def test_up_at_the_root_solves_the_sensors_twice_in_a_row(project, tmp_path):
     demo = project(ROOT / "docker-compose.yml")
     finished = set()
     for _ in range(2):
-        assert "converged" in demo.compose("up", "--no-color").rpartition("sensor")[2].lower()
+        output = demo.compose("up", "--no-color").splitlines()
+        assert any("collect" in line and "converged" in line.lower() for line in output)
         assert list(demo.exit_codes().values()) == [0] * 12
         x = demo.solution(tmp_path)
         s, product = np.zeros_like(x), np.zeros_like(x)
@@ -148,6 +149,15 @@ def test_private_blocks_with_any_names_reach_only_their_agents(project, deploy, 
     assert "max_iterations" in swarm.compose("up")
     codes = swarm.exit_codes()
     assert (codes.pop("setup"), set(codes.values())) == (0, {1})
+
+
+def test_collect_gives_up_when_no_agent_leaves_a_result(project, deploy, tmp_path):
+    write_chain(tmp_path / "problem", "a")
+    deploy("compose", tmp_path / "problem", "--out", tmp_path)
+    np.savez(tmp_path / "problem/a.npz", S=[[np.nan]], s=[1.0])
+    swarm = project(tmp_path / "docker-compose.yml")
+    swarm.compose("up")
+    assert swarm.exit_codes() == {"setup": 0, "a": 2, "collect": 2}
 
 
 def test_the_image_is_not_root_and_stops_on_sigterm(image):

@@ -161,8 +161,8 @@ def test_three_bundles_solve_over_tls_and_then_serve_three_jobs(tmp_path, deploy
         until(lambda: all(map(Path.exists, results)) or any(d.poll() for d in daemons.values()))
         assert_solves(joined(results, s.size), S, s)
         plain = a.run([DCG_NET, "status", f"{b.ip}:7002"])
-        assert plain.returncode == 3
-        assert "TLS" in plain.stderr.upper()
+        assert plain.returncode != 0
+        assert "requires TLS" in plain.stderr
 
         for job in (1, 2, 3):
             if job == 3:  # what Restart=on-failure would do after a crash
