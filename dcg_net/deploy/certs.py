@@ -25,6 +25,8 @@ from dcg_net.problem.names import check_name, listing
 DEFAULT_DAYS = 825
 MAX_DAYS = 3650
 AGENT_FILES = ("ca.pem", "cert.pem", "key.pem")
+SERVER_NAME = "dcg-net"
+"""In every certificate, for clients that insist on checking a host name, as Prometheus does."""
 
 _AUTHORITY_FILES = ("ca.pem", "ca-key.pem")
 _AUTHORITY_LIFE = timedelta(days=2 * MAX_DAYS)
@@ -106,6 +108,7 @@ class _Authority:
             .issuer_name(self.certificate.subject)
             .add_extension(signer, critical=False)
             .add_extension(x509.ExtendedKeyUsage(roles), critical=False)
+            .add_extension(x509.SubjectAlternativeName([x509.DNSName(SERVER_NAME)]), critical=False)
             .sign(self.key, hashes.SHA256())
         )
 

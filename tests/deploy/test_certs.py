@@ -14,7 +14,7 @@ from dcg_net.deploy.certs import ensure_certificates, issue_certificates
 def end(home, server):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.check_hostname = False
+    context.check_hostname = not server
     context.verify_mode = ssl.CERT_REQUIRED
     context.verify_flags |= ssl.VERIFY_X509_STRICT  # the default from Python 3.13 on
     context.load_verify_locations(home / "ca.pem")
@@ -25,7 +25,7 @@ def end(home, server):
 def meet(client_home, server_home):
     """Shake hands in memory, and return the names that client and server proved."""
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
-    client = end(client_home, server=False).wrap_bio(down, up)
+    client = end(client_home, server=False).wrap_bio(down, up, server_hostname="dcg-net")
     server = end(server_home, server=True).wrap_bio(up, down, server_side=True)
     for side in (client, server) * 3:
         with contextlib.suppress(ssl.SSLWantReadError):
