@@ -22,7 +22,8 @@ class _Handler(logging.Handler):
         text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in entry["message"])
         line = f"{entry['time']} {entry['level']:7} {entry['agent']}: {text}"
         try:  # looked up now, since a progress bar puts its own stream in place
-            print(json.dumps(entry) if self._as_json else line, file=sys.stderr, flush=True)
+            sys.stderr.write(f"{json.dumps(entry) if self._as_json else line}\n")
+            sys.stderr.flush()
         except OSError:
             self.handleError(record)
 

@@ -81,3 +81,6 @@ def main() -> None:
     except DcgError as error:
         print(f"dcg-net: {error}", file=sys.stderr)
         sys.exit(3 if isinstance(error, SwarmError) else 2)
+    except MemoryError as error:
+        print(f"dcg-net: the problem does not fit in memory. {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,7 +1,9 @@
 """The event loop, and the process limit that a node on it needs."""
 
 import asyncio
+import socket
 import sys
+from typing import Any
 
 from dcg_net.errors import InputError
 
@@ -11,7 +13,15 @@ def new_loop() -> asyncio.AbstractEventLoop:
         return asyncio.new_event_loop()
     import uvloop
 
-    return uvloop.new_event_loop()
+    loop = uvloop.new_event_loop()
+    loop.set_exception_handler(_report)
+    return loop
+
+
+def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # uvloop complains of a look-up that fails after the dial that wanted it has timed out.
+    if not isinstance(context.get("exception"), socket.gaierror):
+        loop.default_exception_handler(context)
 
 
 def allow_open_files(needed: int, wanted: int) -> None:

@@ -40,7 +40,10 @@ def as_matrix(value: Any, what: str, base: int = 0) -> Matrix:
     try:
         if hasattr(value, "check_format"):
             value.check_format(full_check=True)
-        matrix = sparse.csr_array(value.astype(np.float64))
+            if (np.diff(value.indptr) < 0).any():  # which SciPy misses if the last pointer is 0
+                raise ValueError("its index pointers must not decrease")
+        # Any other format is copied by the conversion.
+        matrix = sparse.csr_array(value.astype(np.float64, copy=value.format in ("csr", "bsr")))
     except ValueError as error:
         raise InputError(f"{what} is not a valid sparse matrix: {error}.") from None
     matrix.sum_duplicates()
