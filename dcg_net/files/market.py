@@ -102,7 +102,7 @@ def read_market(path: Path) -> Matrix:
 
 
 def parse_market(data: bytes, path: Path) -> Matrix:
-    """A dense array or a COO array, whose repeated entries are meant to be added."""
+    """A dense or a sparse array, whose repeated entries are meant to be added."""
     header = parse_header(data, path)
     entries = _plain_entries(io.BytesIO(data), header, path) or _spelled_entries(data, header, path)
     return _assemble(entries, header, path)
@@ -130,6 +130,10 @@ def _assemble(entries: Entries, header: Header, path: Path) -> Matrix:
         off = np.flatnonzero(row != column)
         row, column = np.concatenate([row, column[off]]), np.concatenate([column, row[off]])
         values = np.concatenate([values, sign * values[off]])
+    elif row.size >= header.shape[0] and (row[:-1] <= row[1:]).all():
+        # Listed row by row, as SciPy writes them, the entries need no sorting.
+        starts = np.searchsorted(row, np.arange(header.shape[0] + 1, dtype=row.dtype))
+        return sparse.csr_array((values, column, starts.astype(row.dtype)), shape=header.shape)
     return sparse.coo_array((values, (row, column)), shape=header.shape)
 
 

@@ -53,6 +53,8 @@ def is_plain(piece: bytes, positions: int) -> bool:
     mask = np.zeros(-(-codes.size // 64) * 64, np.bool_)
 
     def where(compare: np.ufunc, character: str) -> Bits:
+        if compare is np.equal and ord(character) not in piece:  # far quicker than comparing
+            return np.zeros(mask.size // 64, "<u8")
         compare(codes, ord(character), out=mask[: codes.size])
         return np.packbits(mask, bitorder="little").view("<u8")
 
