@@ -1,12 +1,63 @@
-"""When patience runs out: who is missing, in words for the operator."""
+"""Waiting for the swarm, and when patience runs out: who is missing, in words for the operator."""
 
-from collections.abc import Collection
+import asyncio
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Literal
 
 from dcg_net.agent.membership import Membership
 from dcg_net.net.messages import Stop
 from dcg_net.problem.names import listing
+
+ROLL_CALL_SECONDS = 1.0
+"""How long before patience runs out the swarm is asked who is missing."""
+
+MAX_SETBACKS = 5
+"""Attempts in a row that may end with no progress, once they have also outlasted patience."""
+
+
+class Patience:
+    """One job's clock, which runs while the job waits for the swarm."""
+
+    def __init__(
+        self, seconds: float, call_roll: Callable[[], None], give_up: Callable[[], None]
+    ) -> None:
+        self.absences = Absences()
+        self._seconds, self._call_roll, self._give_up = seconds, call_roll, give_up
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._progress, self._progress_at, self._setbacks = -1, 0.0, 0
+
+    @property
+    def running(self) -> bool:
+        return self._timer is not None
+
+    def start(self) -> None:
+        if self._timer is None:
+            margin = min(ROLL_CALL_SECONDS, self._seconds / 4)
+            self.absences = Absences()
+            self._timer = self._loop.call_later(self._seconds - margin, self._warn, margin)
+
+    def stop(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    def bears_setback(self, progress: int) -> bool:
+        """Count an attempt that had begun and was cut short, and say whether to try again.
+
+        Each agreement stops the clock. So a fault that spares the agreement and ends every attempt,
+        such as a path that drops large packets, would otherwise be retried for ever.
+        """
+        now = self._loop.time()
+        if progress > self._progress:
+            self._progress, self._progress_at, self._setbacks = progress, now, 0
+        self._setbacks += 1
+        return self._setbacks <= MAX_SETBACKS or now - self._progress_at <= self._seconds
+
+    def _warn(self, margin: float) -> None:
+        self._timer = self._loop.call_later(margin, self._give_up)
+        self._call_roll()
 
 
 @dataclass
@@ -40,7 +91,7 @@ class Absences:
                 [],
             )
         causes = [membership.causes[name] for name in lost if name in membership.causes]
-        if lost and (roster.settled or causes):
+        if lost and (roster.settled or causes or roster.own.name in roster.restarted):
             cause = f" ({causes[0]})" if len(lost) == len(causes) == 1 else ""
             if refused:
                 cause = f" ({listing(sorted(refused))} came back with a different block)"
@@ -67,3 +118,12 @@ class Absences:
             [],
             is_lost=roster.settled,
         )
+
+
+def relapse(membership: Membership, lost: list[str]) -> Stop:
+    cause = f" ({membership.causes[lost[0]]})" if lost[0] in membership.causes else ""
+    message = (
+        f"Lost {listing(lost)}{cause} again and again, with no progress in between; check its "
+        "log and memory, and that large packets get through."
+    )
+    return Stop(status="peer_lost", message=message, missing=tuple(lost))

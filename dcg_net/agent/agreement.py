@@ -7,7 +7,7 @@ they have the same members follows from the tag on the frames that carry the row
 
 import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from dcg_net.agent.work import Work, digest
@@ -16,7 +16,7 @@ from dcg_net.net.channel import Channel
 from dcg_net.problem.names import listing
 
 _ROW = struct.Struct("<q8s8s8s")  # job, terms, own input, all inputs as first agreed
-_ANY_JOB, _NOTHING = -1, bytes(8)
+_NOTHING = bytes(8)
 
 
 class Disagreement(InputError):
@@ -40,26 +40,36 @@ class Agreement:
     """Every agent's digest, from when the job first began."""
     refused: set[str] = field(default_factory=set)
 
-    async def reach(self, net: Channel, work: Work[object], newcomer: bool) -> Sequence[bytes]:
-        """Return every agent's facts. A `newcomer` takes the job's number from the others."""
+    async def reach(
+        self, net: Channel, work: Work[object], newcomer: bool, restarted: Collection[str]
+    ) -> Sequence[bytes]:
+        """Return every agent's facts.
+
+        A `newcomer` that any agent knows to be among the `restarted` has lost count of the calls,
+        and takes the job's number from the others.
+        """
         own_facts = await work.facts(net)
         while True:
-            number = _ANY_JOB if newcomer else self.number
             first = digest(self.inputs) if self.inputs else _NOTHING
-            row = _ROW.pack(number, digest(work.terms.encode()), work.digest, first)
+            row = _ROW.pack(self.number, digest(work.terms.encode()), work.digest, first)
             rows = await net.gather(row + own_facts)
             numbers, terms, digests, firsts = zip(*map(_ROW.unpack_from, rows), strict=True)
-            latest, inputs = max(*numbers, 0), b"".join(digests)
-            if number not in (latest, _ANY_JOB):
-                raise OutOfStep("The other agents gave this call up, and have made their next.")
-            if not set(numbers) <= {latest, _ANY_JOB}:
+            latest, inputs = max(numbers), b"".join(digests)
+            if min(numbers) < latest:
+                behind = [k for k, number in enumerate(numbers) if number < latest]
+                vouched = await net.gather(bytes(net.names[k] in restarted for k in behind))
+                if self.number < latest:
+                    own = behind.index(net.place.rank)
+                    if not (newcomer and any(row[own] for row in vouched)):
+                        raise OutOfStep("The other agents gave this call up, and made their next.")
+                    self.number = latest
                 continue
             if not set(firsts) <= {_NOTHING, digest(inputs)}:
                 await self._refuse_changed(net, digests, firsts)
                 continue
             if len(set(terms)) > 1:
                 raise Disagreement(_difference(net.names, await net.gather(work.terms.encode())))
-            self.number, self.inputs = latest, inputs
+            self.inputs = inputs
             self.refused.clear()
             return [row[_ROW.size :] for row in rows]
 

@@ -144,8 +144,9 @@ class Membership:
         self._want_links()
         if self._channel and self._channel.groups == 1:
             self._bridges.clear()
-            for link in set(self.mesh.links.values()).difference(self._channel.links):
-                if link.connection.dialed and self._is_current(link):
+            needed = set(self._channel.links)
+            for link in self.mesh.links.values():
+                if link not in needed and link.connection.dialed and self._is_current(link):
                     link.connection.close()
 
     def partners(self) -> list[str]:

@@ -8,11 +8,11 @@ return the answers that they hold. So no two agents return answers from differen
 
 import asyncio
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, TypeVar, cast
 
-from dcg_net.agent.absence import Absences
+from dcg_net.agent.absence import Patience, relapse
 from dcg_net.agent.agreement import Agreement, Disagreement, OutOfStep, Refused
 from dcg_net.agent.desk import Desk
 from dcg_net.agent.membership import Membership
@@ -34,8 +34,9 @@ from dcg_net.solvers.task import Task
 T = TypeVar("T")
 
 GOODBYE_SECONDS = 1.0
-ROLL_CALL_SECONDS = 1.0
-"""How long before patience runs out the swarm is asked who is missing."""
+
+DOOM_SECONDS = 3.0
+"""How long a swarm that cannot form stays up, to tell the daemons that are just starting."""
 
 SUBMITTED = 2**62
 """Job numbers from here up stand for ids, which may be used again. Those below count calls."""
@@ -60,12 +61,12 @@ class Job:
     counted: bool
     """Whether its number came from counting this agent's calls."""
     outcome: asyncio.Future[Any]
+    patience: Patience
     held: tuple[str, Any] | None = None
     runner: Runner[Any] | None = None
-    clock: asyncio.TimerHandle | None = None
-    """Runs while the job waits for the swarm."""
-    absences: Absences = field(default_factory=Absences)
     cause: Exception | None = None
+    last_word: Stop | None = None
+    """Ends the job as soon as the links are back, so that the neighbors hear it."""
 
 
 class Node:
@@ -85,6 +86,7 @@ class Node:
         self._next_number = 0
         self._stops: dict[int, Stop] = {}
         self._doom: Stop | None = None
+        self._stay_until = 0.0
         self._last_job_finished = self._refused = False
         self._latest: Task | None = None
 
@@ -118,14 +120,18 @@ class Node:
         if self._job:
             raise InputError("This agent is already at a job. Await one call before the next.")
         agreement = Agreement(self._next_number if number is None else number)
-        job = self._job = Job(work, agreement, number is None, self._loop.create_future(), held)
+        patience = Patience(self.settings.patience, self._call_roll, self._give_up)
+        outcome = self._loop.create_future()
+        job = self._job = Job(work, agreement, number is None, outcome, patience, held)
         self._last_job_finished = False
+        if held:
+            self.heard_finished(self.membership.finished)
         if stop := self._doom or self._stops.get(agreement.number):
             self._fail(as_error(stop))
         elif gone := self.membership.gone():
             self.departed(*gone)
         if self._job:
-            self._start_clock(job)
+            patience.start()
             self.membership.declare(work.indices)
             self.advance()
         try:
@@ -155,6 +161,8 @@ class Node:
         try:
             if self._job:
                 self.withdraw("was closed")
+            if linger and self._doom:
+                await asyncio.sleep(self._stay_until - self._loop.time())
             if not self._refused:  # the swarm waits on for the agent that this one is not
                 linger = linger and self._last_job_finished
                 seconds = max(self.settings.patience if linger else 0, GOODBYE_SECONDS)
@@ -167,7 +175,7 @@ class Node:
         roster, place = membership.roster, membership.place
         if job is None:
             phase = "idle" if len(roster.members) == roster.agents else "forming"
-        elif job.clock is None:
+        elif not job.patience.running:
             phase = "finishing" if job.held else "solving"
         else:
             phase = "recovering" if job.agreement.inputs else "forming"
@@ -197,16 +205,19 @@ class Node:
     def advance(self) -> None:
         job = self._job
         if job and job.runner is None and (channel := self.membership.channel()):
+            if job.last_word:
+                self.stop_all(job.last_word)
+                return
             finish = partial(self._finish, job)
             job.runner = Runner(self._attempt(job, channel), finish, self._attempt_failed)
             job.runner.step()
 
     async def _attempt(self, job: Job, channel: Channel) -> None:
         roster = self.membership.roster
-        newcomer = job.counted and roster.returned and not roster.settled
+        newcomer = job.counted and not roster.settled
         resumed = bool(job.agreement.inputs)
-        facts = await job.agreement.reach(channel, job.work, newcomer)
-        self._stop_clock(job)
+        facts = await job.agreement.reach(channel, job.work, newcomer, roster.restarted)
+        job.patience.stop()
         job.held, self._refused = None, False
         self.membership.agreed()
         channel.jobs += 1
@@ -242,7 +253,7 @@ class Node:
 
     def _end(self, job: Job) -> None:
         self._job = None
-        self._stop_clock(job)
+        job.patience.stop()
         if job.agreement.number < SUBMITTED:
             self._next_number = job.agreement.number + 1
         if job.runner:  # it was cut short, and frames of its last round may still be under way
@@ -265,26 +276,26 @@ class Node:
 
     # Patience.
 
-    def _start_clock(self, job: Job) -> None:
-        if job.clock is None:
-            patience = self.settings.patience
-            margin = min(ROLL_CALL_SECONDS, patience / 4)
-            job.absences = Absences()
-            job.clock = self._loop.call_later(patience - margin, self._call_roll, job, margin)
+    def _call_roll(self) -> None:
+        assert self._job is not None
+        call = RollCall(job=self._job.agreement.number, tag=self.membership.roster.tag)
+        if self.membership.gossip.flood(call):
+            self._answer_roll(call)  # another's call will not be news here, and it may end first
 
-    def _stop_clock(self, job: Job) -> None:
-        if job.clock:
-            job.clock.cancel()
-            job.clock = None
+    def _answer_roll(self, call: RollCall) -> None:
+        job, roster = self._job, self.membership.roster
+        at_it = job and job.agreement.number == call.job
+        lost_count = job and not roster.settled and roster.own.name in roster.restarted
+        idle = () if at_it or lost_count else (roster.own.name,)
+        if (lost := tuple(self.membership.unreachable())) or idle:
+            answer = Absent(job=call.job, tag=call.tag, lost=lost, idle=idle)
+            self.membership.gossip.flood(answer)
+            self.noticed(answer)
 
-    def _call_roll(self, job: Job, margin: float) -> None:
-        job.clock = self._loop.call_later(margin, self._give_up, job)
-        call = RollCall(job=job.agreement.number, tag=self.membership.roster.tag)
-        self.membership.gossip.flood(call)
-
-    def _give_up(self, job: Job) -> None:
-        patience, refused = self.settings.patience, job.agreement.refused
-        self.stop_all(job.absences.verdict(self.membership, patience, refused))
+    def _give_up(self) -> None:
+        assert self._job is not None
+        absences, refused = self._job.patience.absences, self._job.agreement.refused
+        self.stop_all(absences.verdict(self.membership, self.settings.patience, refused))
 
     # What the membership reports.
 
@@ -292,15 +303,18 @@ class Node:
         if (job := self._job) and job.runner:
             job.runner.abort()
             job.runner = None
-            self._start_clock(job)
+            progress = self._latest.progress.iterations if self._latest else 0
+            worth_it = job.patience.running or job.patience.bears_setback(progress)
+            job.patience.start()
+            if not worth_it and (lost := self.membership.unreachable()):
+                job.last_word = relapse(self.membership, lost)
 
     def noticed(self, notice: Notice) -> None:
         job, roster = self._job, self.membership.roster
         number = job.agreement.number if job else None
         if isinstance(notice, Stop) and notice.job is None:
             if not roster.settled:
-                self._doom = self._doom or notice
-                self._fail(as_error(notice))
+                self._meet_doom(notice)
         elif isinstance(notice, Stop) and notice.job is not None:
             if notice.job < SUBMITTED:
                 self._stops.setdefault(notice.job, notice)
@@ -309,44 +323,45 @@ class Node:
             if notice.job == number:
                 self._fail(as_error(notice))
         elif isinstance(notice, RollCall):
-            lost = tuple(self.membership.unreachable())
-            idle = (
-                ()
-                if number == notice.job or roster.returned > roster.settled
-                else (roster.own.name,)
-            )
-            if lost or idle:
-                answer = Absent(job=notice.job, tag=notice.tag, lost=lost, idle=idle)
-                self.membership.gossip.flood(answer)
-                self.noticed(answer)
+            self._answer_roll(notice)
         elif isinstance(notice, Absent) and job and notice.job == number:
-            job.absences.lost.update(notice.lost)
-            job.absences.idle.update(notice.idle)
+            job.patience.absences.lost.update(notice.lost)
+            job.patience.absences.idle.update(notice.idle)
         if self.service:
             self.service.noticed(notice)
 
     def greet(self, link: Link) -> None:
         if self._doom:
-            link.tell(self._doom.frame())
+            stay = max(self._stay_until - self._loop.time(), 0.0)
+            link.tell(self._doom.model_copy(update={"stay": stay}).frame())
         if self.service:
             self.service.greet(link)
 
     def heard_finished(self, solve_id: str) -> None:
-        if (job := self._job) and job.held and job.held[0] == solve_id:
+        if (job := self._job) and job.held and job.held[0] == solve_id != "":
             self._finish(job)
+            self.membership.gossip.announce(solve_id)
+        elif not self.membership.finished:  # restarted, and perhaps the news's only way onward
+            self.membership.finished = solve_id
             self.membership.gossip.announce(solve_id)
 
     def departed(self, *names: str) -> None:
-        if self._job and self.membership.roster.settled:
+        if self._job and (self.membership.roster.settled or self.membership.finished):
             message = f"{listing(names)} left the swarm; every agent must stay for every job."
             self.stop_all(Stop(status="peer_lost", message=message, missing=names))
 
     def conflict(self, message: str) -> None:
-        self._doom = stop = Stop(job=None, status="bad_input", message=message)
+        stop = Stop(job=None, status="bad_input", message=message, stay=DOOM_SECONDS)
         self.membership.gossip.flood(stop)
-        self._fail(as_error(stop))
+        self._meet_doom(stop)
         if self.service:
             self.service.noticed(stop)
+
+    def _meet_doom(self, stop: Stop) -> None:
+        if self._doom is None:
+            stay = min(stop.stay, self.settings.patience)
+            self._doom, self._stay_until = stop, self._loop.time() + stay
+        self._fail(as_error(stop))
 
     @property
     def doom(self) -> DcgError | None:

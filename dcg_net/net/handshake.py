@@ -37,6 +37,9 @@ class Host(Protocol):
     def objection(self, hello: Hello) -> str | None:
         """Why this peer of the right swarm can never be part of it, if so."""
 
+    def rejected(self, reason: str) -> None:
+        """A peer has said that this agent can never be part of its swarm."""
+
     def is_linked(self, incarnation: int) -> bool: ...
 
     def adopt(self, connection: Connection, hello: Hello) -> None: ...
@@ -63,6 +66,8 @@ class Handshake:
         if isinstance(message, Refusal):
             self.refusal = message
             connection.close()
+            if message.final and (connection.dialed or self.peer):  # never on a stranger's word
+                self._host.rejected(message.reason)
         elif isinstance(message, Hello) and self.peer is None:
             self._meet(message)
         elif isinstance(message, Adopt) and self.peer is not None:

@@ -13,7 +13,7 @@ from dcg_net.net.handshake import Handshake, Identity
 from dcg_net.net.limits import HANDSHAKE_SECONDS, MAX_STRANGERS
 from dcg_net.net.link import Link
 from dcg_net.net.log import Log
-from dcg_net.net.messages import Hello, Message, Request
+from dcg_net.net.messages import Hello, Message, Refusal, Request
 from dcg_net.net.tls import Credentials
 from dcg_net.net.watch import Watch
 
@@ -25,8 +25,7 @@ COURTESY = 0.25
 class Listener(Protocol):
     def objection(self, hello: Hello) -> str | None: ...
 
-    def rejected(self, reason: str) -> None:
-        """A peer has said that this agent can never be part of its swarm."""
+    def rejected(self, reason: str) -> None: ...
 
     def linked(self, link: Link) -> None: ...
 
@@ -46,12 +45,13 @@ class Mesh:
         """By incarnation, so that two daemons with one name both get to hear of each other."""
         self.troubles: dict[str, str] = {}
         """Why the last try at an address failed."""
-        self.objection, self.serve = listener.objection, listener.serve
+        self.objection, self.rejected = listener.objection, listener.rejected
+        self.serve = listener.serve
         self._credentials, self._listener, self._log = credentials, listener, log
         self._loop = asyncio.get_running_loop()
         self._server: asyncio.Server | None = None
         self._watch = Watch(self.links, identity.hello.peer_timeout)
-        self._connections: set[Connection] = set()
+        self._connections: dict[Connection, None] = {}
         self._strangers: dict[Connection, asyncio.TimerHandle] = {}
         self._wanted: Mapping[str, tuple[str, int] | None] = {}
         self._answered: dict[str, int] = {}
@@ -106,7 +106,7 @@ class Mesh:
         if len(self.links) >= 2 * self.identity.hello.agents + 16:
             connection.refuse("it is one link too many", "it has too many links")
             return
-        link = self.links[hello.incarnation] = Link(connection, hello, self._listener.received)
+        link = self.links[hello.incarnation] = Link(connection, hello, self._received)
         connection.on_closed = partial(self._link_closed, link)
         self._watch.admit(link)
         self._listener.linked(link)
@@ -116,19 +116,20 @@ class Mesh:
 
     def _open(self, dialed: bool) -> tuple[Connection, Handshake, asyncio.Event]:
         connection, over = Connection(self._credentials, dialed), asyncio.Event()
+        waiting = {} if dialed else self._strangers  # no crowd pushes this agent's own dials out
 
         def opened() -> None:
-            self._connections.add(connection)
-            if len(self._strangers) >= MAX_STRANGERS:
-                oldest = next(iter(self._strangers))
-                self._strangers.pop(oldest).cancel()
+            self._connections[connection] = None
+            if not dialed and len(waiting) >= MAX_STRANGERS:
+                oldest = next(iter(waiting))
+                waiting.pop(oldest).cancel()
                 oldest.abort()
-            self._strangers[connection] = self._loop.call_later(HANDSHAKE_SECONDS, connection.abort)
+            waiting[connection] = self._loop.call_later(HANDSHAKE_SECONDS, connection.abort)
             if self._server is None:
                 connection.abort()
 
         def done() -> None:
-            if timer := self._strangers.pop(connection, None):
+            if timer := waiting.pop(connection, None):
                 timer.cancel()
             over.set()
 
@@ -142,9 +143,18 @@ class Mesh:
         return connection, Handshake(connection, self, done), over
 
     def _forget(self, connection: Connection) -> None:
-        self._connections.discard(connection)
+        self._connections.pop(connection, None)
         if not self._connections:
             self._all_closed.set()
+
+    def _received(self, link: Link, message: Message) -> None:
+        if not isinstance(message, Refusal):
+            self._listener.received(link, message)
+            return
+        link.connection.fault = f"it ended the link: {message.reason:.300}"
+        link.connection.close()
+        if message.final:  # its objection crossed this end's Adopt
+            self.rejected(message.reason)
 
     def _link_closed(self, link: Link) -> None:
         self._forget(link.connection)
@@ -187,10 +197,9 @@ class Mesh:
         if handshake.peer:
             self._answered[address] = handshake.peer.incarnation
         refusal = handshake.refusal
-        if refusal and refusal.final:
-            self._listener.rejected(refusal.reason)
-        elif trouble := refusal.reason if refusal else connection.fault:
-            self._log.seldom(f"Cannot link to {address}: {trouble}")
+        if trouble := refusal.reason if refusal else connection.fault:
+            if not (refusal and refusal.final):
+                self._log.seldom(f"Cannot link to {address}: {trouble}")
             return trouble
         return "another daemon answers there" if handshake.peer else "it did not answer"
 

@@ -100,6 +100,8 @@ class Stop(Notice):
     status: Literal["peer_lost", "incomplete_swarm", "bad_input"]
     message: Text
     missing: tuple[Name, ...] = ()
+    stay: float = Field(default=0.0, ge=0, le=60)
+    """For how many more seconds to pass this on to daemons that are just starting."""
 
     @property
     def key(self) -> Hashable:

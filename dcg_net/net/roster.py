@@ -26,8 +26,8 @@ class Roster:
         self.epoch = 0
         self.settled = False
         """Whether this agent has ever begun a job with the whole swarm."""
-        self.returned = False
-        """Whether the swarm knew an earlier daemon of this agent's."""
+        self.restarted: set[str] = set()
+        """The agents of which more than one daemon has been seen."""
         self.layout = 0
         """Counts changes to the members' index sets."""
         self._undeclared = int(own.runs is None)
@@ -57,6 +57,8 @@ class Roster:
             known = self.members.get(entry.name)
             if entry.runs and len(entry.runs) % 8:
                 raise ProtocolError("an index set that is not a list of runs")
+            if known and known.incarnation != entry.incarnation:
+                self.restarted.add(entry.name)
             if entry.name == self.own.name:
                 if entry.incarnation != self.own.incarnation and self._outranked_by(entry):
                     news.append(self.own)
@@ -83,7 +85,6 @@ class Roster:
         own = self.own
         if other.replaces == own.incarnation and (other.veteran or not self.settled):
             raise Conflict(f"Two running daemons are both named {own.name}. Rename or stop one.")
-        self.returned |= not self.settled
         if other[:3] < own[:3]:
             return False
         generation = min(other.generation + 1, 2**63 - 1)

@@ -1,0 +1,54 @@
+"""Play many schedules, or tell the story of one. Run it with scripts/simulate."""
+
+import argparse
+import os
+import sys
+from collections import Counter
+from multiprocessing import Pool
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from tests.sim.oracles import Violation, judge
+from tests.sim.plan import draw
+from tests.sim.world import World
+
+
+def outcome(seed):
+    try:
+        return seed, judge(World(draw(seed)).play()), ""
+    except Violation as violation:
+        return seed, "FAILED", str(violation)
+
+
+def replay(seed):
+    plan = draw(seed)
+    world = World(plan).play()
+    print("ways in:", plan.ways_in, "firewalled:", sorted(plan.firewalled))
+    for job, (_, options) in enumerate(plan.jobs):
+        print(f"job {job}:", options, "neighbors:", *map("-".join, plan.neighbors(job).edges))
+    print("launched:", plan.launched, *world.story, sep="\n")
+    print("trace:", world.network.trace.hexdigest())
+    print(judge(world))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/simulate", description=__doc__)
+    parser.add_argument("--schedules", type=int, default=5000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--replay", type=int, metavar="SEED")
+    arguments = parser.parse_args()
+    if arguments.replay is not None:
+        return replay(arguments.replay)
+    seeds, tally = range(arguments.first, arguments.first + arguments.schedules), Counter()
+    with Pool(arguments.processes) as pool:
+        for seed, ending, why in pool.imap_unordered(outcome, seeds, 10):
+            tally[ending] += 1
+            if why:
+                print(f"seed {seed}: {why}", flush=True)
+    print(", ".join(f"{count} {ending}" for ending, count in tally.most_common()))
+    return 1 if tally["FAILED"] else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,158 @@
+"""From a seed to a schedule: the swarm, its jobs, and the faults that will strike it."""
+
+import itertools
+import random
+from dataclasses import dataclass, field
+
+import networkx as nx
+
+from tests.problems import random_blocks
+
+PATIENCE = 30.0
+
+SLACK = 7.0
+"""What getting together again may take: a dial that times out, the next one, and agreeing."""
+
+OPTIONS = [
+    {},
+    {"preconditioner": "none"},
+    {"preconditioner": "jacobi"},
+    {"preconditioner": "block"},
+    {"preconditioner": "none", "reorthogonalize": True},
+    {"method": "cg-classic"},
+    {"method": "admm", "rtol": 1e-2},
+]
+KINDS = [
+    *["kill"] * 4,
+    *["power cut"] * 2,
+    *["freeze", "long step", "reset", "one-sided reset", "silent link", "partition", "deafness"],
+]
+
+
+@dataclass
+class Fault:
+    kind: str
+    after: tuple[str, int]
+    """An event, and how often it must have happened. See `World.mark`."""
+    deliveries: int = 0
+    """How many more packets arrive first, unless the last job ends sooner."""
+    seconds: float | None = 0.0
+    """Until it is mended, or None for never."""
+    victim: str = "any"
+    """A name, or any, leaf, root, first, or latest: the agent that the event happened to."""
+    moves: bool = False
+    """A crashed daemon returns at a new address."""
+    changes: bool = False
+    """It first returns with a different block."""
+
+
+@dataclass
+class Plan:
+    seed: int
+    names: list[str]
+    jobs: list[tuple[list, dict]]
+    """The blocks and the options of each."""
+    ways_in: dict[str, list[str]]
+    faults: list[Fault] = field(default_factory=list)
+    firewalled: set = field(default_factory=set)
+    operators: tuple = ()
+    """Agents whose every product is an offloaded step."""
+    launched: bool = False
+    """Jobs are numbered and handed out as the launcher does it, and daemons stay up."""
+    mistakes: dict = field(default_factory=dict)
+    """Settings that an agent has wrong."""
+    stagger: float = 0.0
+    """The daemons start within this time."""
+    idle: float = 0.0
+    """From a daemon's start to its first job."""
+    latency: float = 0.002
+    peer_timeout: float = 2.0
+
+    @property
+    def heals(self):
+        return all(fault.seconds is not None for fault in self.faults)
+
+    def neighbors(self, job):
+        held = {n: set(b.indices) for n, b in zip(self.names, self.jobs[job][0], strict=True)}
+        graph = nx.empty_graph(self.names)
+        graph.add_edges_from(p for p in itertools.combinations(held, 2) if held[p[0]] & held[p[1]])
+        return graph
+
+
+def draw(seed):
+    rng = random.Random(seed)
+    names = rng.sample("abcdefghij", rng.choice([2, 3, 3, 3, 4, 4, 4, 5, 5, 7]))
+    jobs, sets = [], _index_sets(rng, len(names))
+    for _ in range(rng.choice([1, 1, 1, 1, 2, 2, 3])):
+        jobs.append((random_blocks(sets, rng.getrandbits(32)), rng.choice(OPTIONS)))
+        sets = rng.choice([sets, _index_sets(rng, len(names))])
+    ways_in = {name: [rng.choice(names[:k])] if k else [] for k, name in enumerate(names)}
+    plan = Plan(seed, names, jobs, ways_in)
+    plan.launched = rng.random() < 0.2
+    plan.operators = tuple(name for name in names if rng.random() < 0.05)
+    plan.stagger = rng.choice([0.0, 0.05, 2.0])
+    plan.latency = rng.choice([0.0002, 0.002, 0.02])
+    plan.peer_timeout = rng.choice([2.0, 3.0])
+    if not plan.launched and rng.random() < 0.25:
+        _add_firewalls(rng, plan)
+    _add_faults(rng, plan)
+    return plan
+
+
+def _index_sets(rng, agents):
+    shape = rng.choice(["line", "tree", "mesh", "crowd", "groups", "groups"])
+    fresh = itertools.count()
+    sets = [[next(fresh) for _ in range(rng.randint(1, 3))] for _ in range(agents)]
+    holders = [(k, k - 1 if shape == "line" else rng.randrange(k)) for k in range(1, agents)]
+    if shape == "groups":
+        holders = [pair for pair in holders if rng.random() < 0.5]
+    elif shape != "line" and shape != "tree":
+        size = 2 if shape == "mesh" else rng.randint(2, agents)
+        holders += [rng.sample(range(agents), size) for _ in range(agents // 2)]
+    for sharing in holders:
+        index = next(fresh)
+        for k in sharing:
+            sets[k].append(index)
+    rng.shuffle(sets)
+    return sets
+
+
+def _add_firewalls(rng, plan):
+    """Ways in can be dialed, neighbors at least one way round, and perhaps nobody else at all."""
+    graphs, sparse = list(map(plan.neighbors, range(len(plan.jobs)))), rng.random() < 0.5
+    for pair in itertools.combinations(plan.names, 2):
+        needed = any(graph.has_edge(*pair) for graph in graphs)
+        both = [pair, pair[::-1]]
+        closed = both if sparse and not needed else [rng.choice(both)]
+        plan.firewalled.update((a, b) for a, b in closed if b not in plan.ways_in[a])
+
+
+def _add_faults(rng, plan):
+    agents, job = len(plan.names), rng.randrange(len(plan.jobs))
+    after, deliveries = rng.choice(
+        [
+            (("started", 1), rng.randrange(12 * agents)),
+            (("began", job * agents + 1), rng.randrange(3 * agents)),
+            (("began", (job + 1) * agents), rng.randrange(12 * agents)),
+            (("began", (job + 1) * agents), rng.randrange(40 * agents)),
+            (("kept", job * agents + rng.randint(1, agents)), rng.randrange(agents)),
+            (("returned", job * agents + 1), rng.randrange(2 * agents)),
+        ]
+    )
+    left = PATIENCE - SLACK - plan.stagger
+    for number in range(rng.choice([1, 1, 2, 2, 3, 4])):
+        seconds = rng.choice([0.001, 0.05, 0.5, 1.0, 2.0, 3.0, 4.0, 5.0, left])
+        seconds = min(seconds, left)
+        left -= seconds + 2 * plan.peer_timeout
+        victim = rng.choice(["any", "any", "leaf", "root", "first", "latest"])
+        fault = Fault(rng.choice(KINDS), after, deliveries, seconds, victim, rng.random() < 0.4)
+        plan.faults.append(fault)
+        if left <= 0:
+            break
+        after = rng.choice([("struck", number + 1), *[("mended", number + 1)] * 2])
+        deliveries = rng.randrange(rng.choice([1, 4, 12]) * agents)
+    first, last = plan.faults[0], plan.faults[-1]
+    if first is last and first.kind == "kill" and first.after == ("began", (job + 1) * agents):
+        first.changes = not plan.launched and first.seconds < 10 and rng.random() < 0.6
+    if last.kind in ("kill", "power cut", "freeze", "partition") and rng.random() < 0.12:
+        last.seconds = None
