@@ -1,7 +1,10 @@
 """An agent's links: listening, dialing whom it is told to, and noticing when one is lost."""
 
 import asyncio
+import contextlib
+import ipaddress
 import os
+import socket
 from collections.abc import Mapping
 from functools import partial
 from typing import Protocol
@@ -187,13 +190,16 @@ class Mesh:
 
     async def _dial(self, address: str) -> str:
         """Try once, and return what went wrong. Names are resolved anew each time."""
-        connection, handshake, over = self._open(dialed=True)
         try:
-            async with asyncio.timeout(min(max(self.identity.hello.peer_timeout, 2), 10)):
-                await self._loop.create_connection(lambda: connection, *Address.parse(address))
+            *targets, last = await self._resolve(Address.parse(address))
+            for target in targets:
+                with contextlib.suppress(OSError):
+                    connection, handshake = await self._connect(target)
+                    break
+            else:
+                connection, handshake = await self._connect(last)
         except (OSError, ValueError) as error:
             return describe(error)
-        await over.wait()
         if handshake.peer:
             self._answered[address] = handshake.peer.incarnation
         refusal = handshake.refusal
@@ -202,6 +208,24 @@ class Mesh:
                 self._log.seldom(f"Cannot link to {address}: {trouble}")
             return trouble
         return "another daemon answers there" if handshake.peer else "it did not answer"
+
+    async def _resolve(self, address: Address) -> list[Address]:
+        """Apart from connecting, whose time limit a slow resolver would use up at every try."""
+        with contextlib.suppress(ValueError):
+            ipaddress.ip_address(address.host)
+            return [address]
+        found = await self._loop.getaddrinfo(*address, type=socket.SOCK_STREAM)
+        return [
+            Address(f"{host}%{rest[-1]}" if rest and rest[-1] else str(host), address.port)
+            for *_, (host, _, *rest) in found
+        ]
+
+    async def _connect(self, target: Address) -> tuple[Connection, Handshake]:
+        connection, handshake, over = self._open(dialed=True)
+        async with asyncio.timeout(min(max(self.identity.hello.peer_timeout, 2), 10)):
+            await self._loop.create_connection(lambda: connection, *target)
+        await over.wait()
+        return connection, handshake
 
 
 def describe(error: Exception) -> str:
