@@ -105,6 +105,12 @@ def read_control_frame(frame: bytes) -> dict[str, Any]:
         return container
 
     try:
+        # msgpack reserves each array as it opens, so a thousand that are opened and never filled
+        # would take far more than the frame's size. Skipping over them reserves nothing.
+        if 128 < len(frame) < 2**24:
+            skipper = msgpack.Unpacker(max_buffer_size=len(frame))
+            skipper.feed(memoryview(frame)[LENGTH.size :])
+            skipper.skip()
         message = msgpack.unpackb(
             memoryview(frame)[LENGTH.size :],
             use_list=False,
