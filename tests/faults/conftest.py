@@ -1,0 +1,11 @@
+import pytest
+
+from tests.faults.swarms import Line
+
+
+@pytest.fixture
+def line(daemon, reserve, tmp_path):
+    def make(agents, *options, **sizes):
+        return Line(daemon, tmp_path, [reserve() for _ in range(agents)], *options, **sizes)
+
+    return make
