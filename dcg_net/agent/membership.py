@@ -219,13 +219,15 @@ class Membership:
     def _want_links(self) -> None:
         roster, place, names = self.roster, self.place, self.partners()
         at_ease = self._agreed_tag == self._tag and place is not None and not place.firsts[1:]
+        at_ease = at_ease and not self.gone()
         wanted: dict[str, tuple[str, int] | None] = {} if at_ease else dict.fromkeys(self.join)
         troubled = roster.settled and roster.epoch > self._agreed_epoch
         if troubled and place and place.firsts[1:] and place.firsts[place.group] == roster.own.name:
             # Only ways in tie separate groups together, and those may have died with a daemon.
             names.append(place.firsts[place.group - 1])
         for member in map(roster.members.__getitem__, names):
-            if member.address and member.incarnation not in self._left:
+            # One that has left may be started again at its address, with no way in of its own.
+            if member.address and not (self._leaving and member.incarnation in self._left):
                 wanted[member.address] = member.name, member.incarnation
         self.mesh.want(wanted)
 

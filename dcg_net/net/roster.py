@@ -85,8 +85,12 @@ class Roster:
         own = self.own
         if other.replaces == own.incarnation and (other.veteran or not self.settled):
             raise Conflict(f"Two running daemons are both named {own.name}. Rename or stop one.")
+        # Until it has a block, a daemon needs its predecessor's neighbors to be found by them.
+        inherits = own.runs is None and other.runs is not None
+        if inherits:
+            self.revise(runs=other.runs)
         if other[:3] < own[:3]:
-            return False
+            return inherits
         generation = min(other.generation + 1, 2**63 - 1)
         self.revise(generation=generation, replaces=other.incarnation, veteran=self.settled)
         return True

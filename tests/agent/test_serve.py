@@ -1,0 +1,124 @@
+"""Daemons that stay up, and their clients."""
+
+import asyncio
+import json
+import signal
+import urllib.request
+
+import numpy as np
+import pytest
+
+from dcg_net import InputError, SwarmError
+from dcg_net.agent.client import fetch_status, submit
+from tests.agents import joined
+from tests.daemons import WAIT, run
+from tests.problems import chain, random_blocks, relative_residual, save
+
+
+@pytest.fixture
+def servers(daemon):
+    def start(count, *more):
+        started = []
+        for k in range(count):
+            way_in = ["--join", started[0].address] if k else []
+            started.append(daemon("--serve", "--name", f"a{k}", "--agents", count, *way_in, *more))
+        return started
+
+    return start
+
+
+def hand(server, job, block, x0=None):
+    return asyncio.create_task(submit(server.address, None, WAIT, job, block, x0))
+
+
+async def solved(swarm, job, blocks):
+    parts = await asyncio.gather(*(hand(s, job, b) for s, b in zip(swarm, blocks, strict=True)))
+    return relative_residual(blocks, joined(parts)) <= 1e-8
+
+
+async def test_jobs_are_matched_by_id_in_whatever_order_they_arrive(servers):
+    swarm = servers(3)
+    jobs = {"007": chain(3), "no": random_blocks([[0, 1], [2], [1, 3]]), "é": chain(3, 9, seed=2)}
+    calls = {job: [] for job in jobs}
+    for k, server in enumerate(swarm):
+        for job in np.roll(list(jobs), k).tolist():
+            calls[job].append(hand(server, job, jobs[job][k]))
+    for job, blocks in jobs.items():
+        assert relative_residual(blocks, joined(await asyncio.gather(*calls[job]))) <= 1e-8
+    assert await solved(swarm, "007", chain(3, seed=5))
+    for server in swarm:
+        server.signal(signal.SIGTERM)
+    assert [server.exits() for server in swarm] == [0] * 3
+
+
+async def test_a_job_that_an_agent_never_gets_times_out_and_the_next_works(servers):
+    swarm, blocks = servers(3, "--patience", 4), chain(3)
+    assert all(server.address for server in swarm)
+    assert await solved(swarm, "first", blocks)
+    calls = [hand(swarm[k], "partial", blocks[k]) for k in (0, 2)]
+    for error in await asyncio.gather(*calls, return_exceptions=True):
+        assert isinstance(error, SwarmError)
+        assert (error.status, error.missing) == ("incomplete_swarm", ("a1",))
+        assert "a1 did not get job partial" in str(error)
+    assert await solved(swarm, "next", blocks)
+    assert await solved(swarm, "partial", blocks)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+async def test_restarted_servers_take_part_in_later_jobs(daemon, reserve, number):
+    """In a line: the first returns with no way in, then the middle one at a new address."""
+
+    def start(k, *where):
+        return daemon("--serve", "--name", f"a{k}", "--agents", 3, *where)
+
+    first = reserve()
+    swarm = [start(0, "--listen", first), start(1, "--join", first)]
+    swarm.append(start(2, "--join", swarm[1].address))
+    assert await solved(swarm, "before", chain(3))
+    for k, where in enumerate([("--listen", first), ("--join", first)]):
+        swarm[k].signal(number)
+        swarm[k].exits()
+        swarm[k] = start(k, *where)
+        assert await solved(swarm, f"after {k}", chain(3, seed=k))
+
+
+async def test_an_id_that_is_waiting_cannot_be_given_another_block(servers, daemon):
+    server = daemon("--serve", "--name", "alone", "--agents", 2)
+    calls = [hand(server, "job", chain(1, seed=seed)[0]) for seed in (0, 1)]
+    (refused,), (waiting,) = await asyncio.wait(calls, return_when=asyncio.FIRST_COMPLETED)
+    with pytest.raises(InputError, match="waiting already, with a different block"):
+        refused.result()
+    server.signal(signal.SIGTERM)
+    with pytest.raises(SwarmError, match="alone was stopped by SIGTERM"):
+        await waiting
+
+
+def test_submit_status_and_metrics_from_the_command_line(tmp_path, servers):
+    (server,), (path,) = servers(1, "--metrics", "127.0.0.1:0"), save(chain(1), tmp_path)
+    done = run("submit", path, "--to", server.address, "--job", 1, "--out", tmp_path / "r.npz")
+    assert done.returncode == 0
+    assert relative_residual(chain(1), np.load(tmp_path / "r.npz")["x"]) <= 1e-8
+
+    status = json.loads(run("status", server.address, "--json").stdout)
+    assert (status["phase"], status["members"], status["parent"]) == ("idle", ["a0"], None)
+    assert "1 of 1: a0" in run("status", server.address).stdout
+    where = server.logs("Metrics on ").removeprefix("Metrics on ")
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://{where}/metrics", timeout=WAIT) as page:
+        metrics = page.read().decode()
+    assert 'dcg_net_phase{agent="a0",phase="idle"} 1.0' in metrics
+    assert (
+        f'dcg_net_global_sums_total{{agent="a0"}} {status["traffic"]["global_sums"]}.0' in metrics
+    )
+
+    server.signal(signal.SIGTERM)
+    assert server.exits() == 0
+    unhealthy = run("status", server.address)
+    assert (unhealthy.returncode, "connection refused" in unhealthy.stderr) == (3, True)
+
+
+async def test_a_daemon_without_serve_gives_its_status_and_takes_no_jobs(tmp_path, daemon):
+    waiting = daemon(save(chain(1), tmp_path)[0], "--agents", 2)
+    assert (await fetch_status(waiting.address, None, WAIT))["phase"] == "forming"
+    with pytest.raises(InputError, match="start it with --serve"):
+        await hand(waiting, "job", chain(1)[0])
