@@ -53,6 +53,8 @@ class Service(Protocol):
 
     def greet(self, link: Link) -> None: ...
 
+    def roster_changed(self) -> None: ...
+
 
 @dataclass
 class Job:
@@ -300,6 +302,8 @@ class Node:
     # What the membership reports.
 
     def interrupted(self) -> None:
+        if self.service:
+            self.service.roster_changed()
         if (job := self._job) and job.runner:
             job.runner.abort()
             job.runner = None

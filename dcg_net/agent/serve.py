@@ -52,7 +52,8 @@ class Server:
         self._loop = asyncio.get_running_loop()
         self._pending: dict[int, _Pending] = {}
         self._running: int | None = None
-        self._offers: dict[str, Offer] = {}
+        self._offers: dict[int, Offer] = {}
+        """By incarnation: a restarted daemon's offer can come before the roster accepts it."""
         self._revision = 0
         self._clients: set[Connection] = set()
         self._changed = asyncio.Event()
@@ -103,13 +104,7 @@ class Server:
 
     def noticed(self, notice: Notice) -> None:
         if isinstance(notice, Offer):
-            known = self._offers.get(notice.name)
-            if self._node.membership.roster.is_current(notice.name, notice.incarnation) and not (
-                known
-                and known.incarnation == notice.incarnation
-                and known.revision > notice.revision
-            ):
-                self._offers[notice.name] = notice
+            self._remember(notice)
         elif isinstance(notice, Stop) and notice.job in self._pending:
             assert notice.job is not None
             if notice.job != self._running:
@@ -119,6 +114,17 @@ class Server:
     def greet(self, link: Link) -> None:
         for offer in self._offers.values():
             link.tell(offer.frame())
+
+    def _remember(self, offer: Offer) -> None:
+        roster, known = self._node.membership.roster, self._offers.get(offer.incarnation)
+        if known is None or known.revision < offer.revision:
+            self._offers[offer.incarnation] = offer
+        if len(self._offers) > 2 * roster.agents + 16:
+            stale = (k for k, old in self._offers.items() if not roster.is_current(old.name, k))
+            del self._offers[next(stale)]
+
+    def roster_changed(self) -> None:
+        self._changed.set()
 
     async def _solve(self, number: int) -> None:
         job, self._running = self._pending[number], number
