@@ -50,7 +50,7 @@ class Network:
         """Read a topology, in which the `known` sensors are expected."""
         from dcg_net.files.topology import read_topology
 
-        return cls(*read_topology(path), source=os.fspath(path))
+        return cls(*read_topology(path, known), source=os.fspath(path))
 
     def coupling(self, sensor: str, parameters: int) -> Coupling:
         """The sensor's columns of A = I_G ⊗ I."""

@@ -5,6 +5,7 @@ import re
 import signal
 from pathlib import Path
 
+import networkx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -95,6 +96,14 @@ def test_fuse_reads_a_users_own_files_and_passes_over_its_own_output(cli, own):
     again = cli.report("fuse", ".", "--topology", "links.csv", "--x0", "theta.csv")
     assert (again["status"], again["iterations"]) == ("converged", 0)
     assert sorted(again["graph"]) == sorted(NAMES)
+
+
+@pytest.mark.slow
+def test_files_may_be_named_after_graphml_ids_where_nodes_have_labels_too(cli, own):
+    graph = networkx.path_graph(NAMES)
+    networkx.set_node_attributes(graph, dict(zip(NAMES, "abc", strict=True)), "label")
+    networkx.write_graphml(graph, "links.graphml")
+    assert_allclose(cli.report("fuse", ".", "--topology", "links.graphml")["theta"], own, atol=1e-6)
 
 
 def test_an_undetermined_theta_is_an_error_and_no_report(cli, own):
