@@ -20,7 +20,7 @@ COPY pyproject.toml README.md LICENSE /source/
 COPY dcg_net /source/dcg_net
 RUN /opt/pip/bin/pip wheel --no-cache-dir --no-deps --wheel-dir /dist /source \
     && /opt/pip/bin/pip --python /opt/dcg-net install --no-cache-dir --no-deps \
-        --root /package /dist/*.whl
+        --no-warn-script-location --root /package /dist/*.whl
 
 FROM ${BASE}
 RUN install -d -o 10001 -g 10001 /work

@@ -19,7 +19,7 @@ from tests.deploy.problems import (
     write_chain,
 )
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900, func_only=True)]
 
 
 class Project:

@@ -51,7 +51,7 @@ def test_only_a_living_rank_0_is_believed(tmp_path):
 @pytest.mark.slow
 def test_mpirun_solves_four_blocks(tmp_path, tool):
     S, s = write_chain(tmp_path / "problem", "abcd")
-    mpirun = [tool("mpirun"), "--allow-run-as-root", "--oversubscribe", "-n"]
+    mpirun = [tool("mpirun"), "--allow-run-as-root", "--oversubscribe", "--timeout", 120, "-n"]
     command = [DCG_NET, "rank", "problem", "--out", "results", "--json"]
     report = json.loads(run(*mpirun, 4, *command, cwd=tmp_path).stdout)
     assert (report["status"], report["agents"]) == ("converged", 4)
