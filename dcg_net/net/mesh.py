@@ -222,8 +222,14 @@ class Mesh:
 
     async def _connect(self, target: Address) -> tuple[Connection, Handshake]:
         connection, handshake, over = self._open(dialed=True)
-        async with asyncio.timeout(min(max(self.identity.hello.peer_timeout, 2), 10)):
-            await self._loop.create_connection(lambda: connection, *target)
+        try:
+            async with asyncio.timeout(min(max(self.identity.hello.peer_timeout, 2), 10)):
+                await self._loop.create_connection(lambda: connection, *target)
+        except BaseException:
+            # Cancelled just after it connected, uvloop closes the socket and tells nobody.
+            if connection in self._connections:
+                connection.connection_lost(None)
+            raise
         await over.wait()
         return connection, handshake
 
