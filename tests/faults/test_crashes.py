@@ -46,7 +46,8 @@ def test_a_daemon_that_thaws_in_time_is_taken_back(line):
 
 @slow
 def test_survivors_of_a_frozen_daemon_exit_in_time(line, record_property):
-    peer_timeout, patience, margin = 3, WAIT / 6, WAIT / 18
+    """The margin is for Python's own exit, which takes seconds on an overloaded machine."""
+    peer_timeout, patience, margin = 3, WAIT / 6, WAIT / 9
     timeouts = "--peer-timeout", peer_timeout, "--patience", patience
     swarm = line(4, *ENDLESSLY, *timeouts).start_all().iterating()
     swarm[1].signal(signal.SIGSTOP)

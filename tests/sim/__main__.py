@@ -26,7 +26,7 @@ def replay(seed):
     print("ways in:", plan.ways_in, "firewalled:", sorted(plan.firewalled))
     for job, (_, options) in enumerate(plan.jobs):
         print(f"job {job}:", options, "neighbors:", *map("-".join, plan.neighbors(job).edges))
-    print("launched:", plan.launched, *world.story, sep="\n")
+    print(f"launched: {plan.launched}", *world.story, sep="\n")
     print("trace:", world.network.trace.hexdigest())
     print(judge(world))
 
@@ -46,7 +46,9 @@ def main():
             tally[ending] += 1
             if why:
                 print(f"seed {seed}: {why}", flush=True)
-    print(", ".join(f"{count} {ending}" for ending, count in tally.most_common()))
+            if tally.total() % 500 == 0 or tally.total() == len(seeds):
+                counts = ", ".join(f"{count} {word}" for word, count in tally.most_common())
+                print(f"{tally.total()} schedules: {counts}", flush=True)
     return 1 if tally["FAILED"] else 0
 
 
