@@ -30,6 +30,7 @@ def test_sensors():
     assert figure(output, "distance from the true") < 0.02
 
 
+@pytest.mark.slow
 def test_mpc_moves_the_masses_as_one_central_controller_would():
     example = runpy.run_path(str(EXAMPLES / "mpc.py"))
     n, dt, horizon = len(example["START"]), example["DT"], example["HORIZON"]
@@ -51,6 +52,7 @@ def test_mpc_moves_the_masses_as_one_central_controller_would():
     assert abs(table[-1, 1:]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_grid_built_in():
     output = run("grid.py")
     assert figure(output, "difference from the central") < 1e-6

@@ -137,6 +137,7 @@ def test_the_solvers_iteration_limit_ends_the_solve():
         ),
     ],
 )
+@pytest.mark.slow
 def test_an_unusable_local_problem_is_refused_by_name(part, cause):
     with pytest.raises(InputError, match=cause):
         launch_qp({"north": QP(B=1, A=1), "south": QP(**part)})

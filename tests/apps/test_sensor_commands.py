@@ -68,6 +68,7 @@ def test_fuse_matches_lstsq_on_a_real_backbone(cli, public_data, measurements):
     assert_allclose(report["theta"], least_squares(), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_fuse_and_solve_see_the_same_system_in_a_generated_folder(cli):
     cli.run(*GENERATE, "weak", "--sensors", 4, "--parameters", 3, "--seed", 5)
     fused, solved = cli.report("fuse", "field"), cli.report("solve", "field")
@@ -106,12 +107,14 @@ def test_files_may_be_named_after_graphml_ids_where_nodes_have_labels_too(cli, o
     assert_allclose(cli.report("fuse", ".", "--topology", "links.graphml")["theta"], own, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_undetermined_theta_is_an_error_and_no_report(cli, own):
     np.savez("007.npz", M=np.zeros((2, 4)), y=[1, 2])
     np.savetxt("north gate.csv", [[1, 2, 3, 4, 5]], delimiter=",")
     assert "do not determine θ" in cli.refusal("fuse", ".", "--json")
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_named(cli, own):
     Path("north gate.csv").write_text("1,2,3,4,5\n1,2,oops,4,5\n")
     assert "north gate.csv" in cli.refusal("fuse", ".")
@@ -160,8 +163,9 @@ def test_each_sensor_runs_by_itself_with_its_own_file(own, sensor):
     first = sensor(NAMES[0])
     address = address_of(first)
     processes = [first, *(sensor(name, "--join", address) for name in NAMES[1:])]
-    thetas = [json.loads(process.communicate()[0])["theta"] for process in processes]
-    assert [process.returncode for process in processes] == [0, 0, 0]
+    reports, logs = zip(*(process.communicate() for process in processes), strict=True)
+    assert [process.returncode for process in processes] == [0, 0, 0], "".join(logs)
+    thetas = [json.loads(report)["theta"] for report in reports]
     assert thetas[0] == thetas[1] == thetas[2]
     assert_allclose(thetas[0], own, atol=1e-6)
 
