@@ -24,6 +24,7 @@ def figure(output, label):
     return float(re.search(rf"{label}[^:]*: (\S+)", output)[1])
 
 
+@pytest.mark.slow
 def test_sensors():
     output = run("sensors.py")
     assert figure(output, "difference from the central") < 1e-6

@@ -167,6 +167,7 @@ def test_remark_2_a_disconnected_graph_is_two_problems_on_daemons():
     assert sum(place["parent"] is None for place in result.graph.values()) == 2
 
 
+@pytest.mark.slow
 def test_remark_2_the_sensors_edges_become_the_links_on_daemons(swarm):
     problem = sensor_problem("weak", measurements=50)
     graph = swarm.solve(problem.blocks()).graph
@@ -190,6 +191,7 @@ def test_algorithm_3_admm_follows_the_listing():
     assert_allclose(iterates(blocks, 8, method="admm", rho=rho), listing, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_table_1_admm_needs_global_sums_only_to_stop_on_daemons(swarm):
     blocks = sensor_problem("weak", measurements=50).blocks()
     S, s = whole(blocks)
@@ -201,9 +203,8 @@ def test_table_1_admm_needs_global_sums_only_to_stop_on_daemons(swarm):
     assert cg.traffic["global_sums"] >= 2 * cg.iterations
 
 
-@pytest.mark.parametrize(
-    "graph", ["strong", *(pytest.param(g, marks=pytest.mark.slow) for g in GRAPHS[:3])]
-)
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.slow
 def test_numerical_results_cg_takes_at_most_half_the_iterations_of_any_admm(graph):
     blocks = sensor_problem(graph, measurements=50).blocks()
     cg = solve_in_memory(blocks, method="cg-classic", **PAPERS_ACCURACY)

@@ -47,6 +47,7 @@ def stacked(solutions):
 
 
 @pytest.mark.parametrize(("rank", "softness"), [(6, 0), (6, 0.5), (1, 0), (0, 0.5)])
+@pytest.mark.slow
 def test_daemons_match_a_direct_solve_of_the_kkt_system(rank, softness):
     parts = ring(rank, softness)
     x, kappa, lam = direct(parts)

@@ -90,6 +90,7 @@ def test_generate_replaces_only_what_it_generated(cli):
     assert_allclose(least_squares(), theta)
 
 
+@pytest.mark.slow
 def test_fuse_reads_a_users_own_files_and_passes_over_its_own_output(cli, own):
     assert "least-squares" in cli.run("fuse", ".", "--out", "theta.csv").out
     assert_allclose(np.loadtxt("theta.csv"), own, atol=1e-6)
@@ -159,6 +160,7 @@ def sensor(tmp_path):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_each_sensor_runs_by_itself_with_its_own_file(own, sensor):
     first = sensor(NAMES[0])
     address = address_of(first)

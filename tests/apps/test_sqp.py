@@ -36,6 +36,7 @@ async def sphere_agent(agent, i, exact):
 
 
 @pytest.mark.parametrize("exact", [True, False], ids=["exact Hessian", "finite differences"])
+@pytest.mark.slow
 def test_daemons_match_scipy(exact):
     A = np.hstack([on_a_sphere(i)["A"] for i in range(3)])
 
