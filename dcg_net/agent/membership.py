@@ -15,7 +15,7 @@ import numpy as np
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address
-from dcg_net.net.channel import Channel, Traffic
+from dcg_net.net.channel import Channel
 from dcg_net.net.connection import Connection
 from dcg_net.net.frames import ProtocolError
 from dcg_net.net.gossip import Gossiper
@@ -26,6 +26,7 @@ from dcg_net.net.log import Log
 from dcg_net.net.mesh import Mesh
 from dcg_net.net.messages import Bye, Gossip, GroupRows, Hello, Member, Message, Notice, Request
 from dcg_net.net.roster import Conflict, Roster
+from dcg_net.net.rounds import Traffic
 from dcg_net.net.runner import Offloader
 from dcg_net.net.tls import Credentials
 from dcg_net.net.topology import Place, find_place
@@ -132,7 +133,7 @@ class Membership:
             self._channel = Channel(
                 self._tag, place, self._overlap, links, self.traffic, self.offload, self._across
             )
-        self._channel.overlap = self._overlap
+        self._channel.reorder(self._overlap)
         return self._channel
 
     def agreed(self) -> None:

@@ -19,12 +19,13 @@ from dcg_net.agent.membership import Membership
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.agent.work import Keep, Solve, Work
 from dcg_net.errors import DcgError, InputError, SwarmError
-from dcg_net.net.channel import Channel, PeerFault
+from dcg_net.net.channel import Channel
 from dcg_net.net.limits import MAX_CLIENTS, MAX_STRANGERS
 from dcg_net.net.link import Link
 from dcg_net.net.log import Log
 from dcg_net.net.loop import allow_open_files
 from dcg_net.net.messages import Absent, Notice, RollCall, Stop
+from dcg_net.net.rounds import PeerFault
 from dcg_net.net.runner import Runner
 from dcg_net.problem.names import listing
 from dcg_net.solvers.result import Result, finite

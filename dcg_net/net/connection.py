@@ -26,6 +26,8 @@ class Connection(asyncio.Protocol):
     def __init__(self, credentials: Credentials | None, dialed: bool) -> None:
         self.dialed = dialed
         self.reader = FrameReader(_nothing)
+        self.shortcut: Callable[[bytes], object] = _nothing
+        """Is offered what arrives between frames, and returns true if it has dealt with it."""
         self.on_open: Callable[[], object] = _nothing
         self.on_ready: Callable[[], object] = _nothing
         self.on_closed: Callable[[], object] = _nothing
@@ -34,7 +36,7 @@ class Connection(asyncio.Protocol):
         self.heard = self.spoke = self.closing = False
         self.local = self.remote = Address("", 0)
         self._tls: Session | None = credentials.session(dialed) if credentials else None
-        self._fresh = True
+        self._fresh, self._direct = True, False
         self._transport: asyncio.Transport
         self._abort_timer: asyncio.TimerHandle | None = None
 
@@ -45,6 +47,11 @@ class Connection(asyncio.Protocol):
     @property
     def unsent(self) -> int:
         return 0 if self.closing else self._transport.get_write_buffer_size()
+
+    @property
+    def writer(self) -> Callable[[bytes], None]:
+        """The quickest way to send. Unlike `send`, it may raise RuntimeError once closed."""
+        return self.send if self._tls else self._transport.write
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -62,10 +69,17 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self.heard = True
+        if self._direct and self.shortcut(data):
+            self.spoke = True  # every round that brings a frame on a link also sends one
+            return
         try:
             if self._fresh:
                 self._sniff(data[0])
-            self.reader.feed(data if self._tls is None else self._decrypt(self._tls, data))
+            if self._tls:
+                data = self._decrypt(self._tls, data)
+            if self.closing or self.reader.unfinished or not self.shortcut(data):
+                self.reader.feed(data)
+            self._direct = not (self._tls or self.closing or self.reader.unfinished)
         except ProtocolError as error:
             self.refuse(f"it sent {error}", f"it got {error}")
         except TlsError as error:
@@ -107,7 +121,7 @@ class Connection(asyncio.Protocol):
         self._transport.abort()
 
     def _stop_reading(self) -> None:
-        self.closing = True
+        self.closing, self._direct = True, False
         self.reader.deliver = _nothing
 
     def _sniff(self, first: int) -> None:

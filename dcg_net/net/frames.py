@@ -1,7 +1,7 @@
 """Length-prefixed msgpack: cutting a byte stream into frames, and the two kinds of frame.
 
-A control frame is a msgpack map. A solver frame is the array [epoch, round, head, body], always
-written with fixed-width fields, so that one `struct` call reads it.
+A control frame is a msgpack map. A solver frame is the array [tag, round, payload], always written
+with fixed-width fields, so that its payload starts at a fixed and aligned place.
 """
 
 import struct
@@ -13,15 +13,15 @@ import msgpack
 from dcg_net.net.limits import MAX_HANDSHAKE_BYTES, MAX_ITEMS, MAX_MEMBERS, MAX_NESTING
 
 LENGTH = struct.Struct(">I")
-SOLVER_MARK = 0x94
-"""The first byte of a solver frame after its length: a msgpack array of four."""
+SOLVER_MARK = 0x93
+"""The first byte of a solver frame after its length: a msgpack array of three."""
 
-# length, (array, uint 64), epoch, uint 32, round, bin 32, the head's length
-_OPENING = struct.Struct(">IHQBIBI")
-_BIN = struct.Struct(">BI")
-_ARRAY_UINT64, _UINT32, _BIN32 = 0x94CF, 0xCE, 0xC6
-_HEAD = _OPENING.size
-_OVERHEAD = _OPENING.size + _BIN.size - LENGTH.size
+# length, (array, uint 64), tag, uint 32, round, bin 32, the payload's length
+_HEADER = struct.Struct(">IHQBIBI")
+_ARRAY_UINT64, _UINT32, _BIN32 = 0x93CF, 0xCE, 0xC6
+HEADER_BYTES = _HEADER.size
+ROUND_AT = 15
+"""Up to here, all solver frames of one length and one tag are alike."""
 
 
 class ProtocolError(Exception):
@@ -34,15 +34,15 @@ class FrameReader:
     def __init__(self, deliver: Callable[[bytes], None], limit: int = MAX_HANDSHAKE_BYTES) -> None:
         self.deliver = deliver
         self.limit = limit
-        self._unfinished = bytearray()
+        self.unfinished = bytearray()
         self._wanted = 0
 
     def feed(self, data: bytes) -> None:
-        if self._unfinished:
-            self._unfinished += data
-            if len(self._unfinished) < self._wanted:
+        if self.unfinished:
+            self.unfinished += data
+            if len(self.unfinished) < self._wanted:
                 return
-            data, self._unfinished = bytes(self._unfinished), bytearray()
+            data, self.unfinished = bytes(self.unfinished), bytearray()
         start, size = 0, len(data)
         while start < size:
             end = start + LENGTH.size
@@ -52,7 +52,7 @@ class FrameReader:
                     raise ProtocolError(f"a frame of {length} bytes; the limit is {self.limit}")
                 end += length
             if end > size:
-                self._unfinished += data[start:]
+                self.unfinished += data[start:]
                 self._wanted = end - start
                 return
             self.deliver(data[start:end])
@@ -63,28 +63,28 @@ def framed(payload: bytes) -> bytes:
     return LENGTH.pack(len(payload)) + payload
 
 
-def write_solver_frame(epoch: int, round_: int, head: bytes, body: bytes) -> bytes:
-    heads, bodies = len(head), len(body)
-    opening = _OPENING.pack(
-        _OVERHEAD + heads + bodies, _ARRAY_UINT64, epoch, _UINT32, round_, _BIN32, heads
-    )
-    return b"".join((opening, head, _BIN.pack(_BIN32, bodies), body))
+def solver_header(tag: int, size: int) -> tuple[bytes, bytes]:
+    """What comes before a frame's round, and between that and a payload of `size` bytes."""
+    header = _header(tag, 0, size)
+    return header[:ROUND_AT], header[ROUND_AT + 4 :]
 
 
-def read_solver_frame(frame: bytes) -> tuple[int, int, bytes, bytes]:
-    """The epoch, round, head and body."""
-    try:
-        _, marks, epoch, uint32, round_, bin32, heads = _OPENING.unpack_from(frame)
-        end = _HEAD + heads
-        body_bin32, bodies = _BIN.unpack_from(frame, end)
-    except struct.error:
-        raise ProtocolError("a solver frame that is cut short") from None
-    body = frame[end + 5 :]
-    if (marks, uint32, bin32, body_bin32, bodies) != (
-        _ARRAY_UINT64, _UINT32, _BIN32, _BIN32, len(body),
-    ):  # fmt: skip
-        raise ProtocolError("a malformed solver frame")
-    return epoch, round_, frame[_HEAD:end], body
+def write_solver_frame(tag: int, round_: int, payload: bytes) -> bytes:
+    return _header(tag, round_, len(payload)) + payload
+
+
+def read_solver_frame(frame: bytes) -> tuple[int, int, bytes]:
+    """The tag, round and payload."""
+    if len(frame) >= HEADER_BYTES:
+        _, _, tag, _, round_, _, _ = _HEADER.unpack_from(frame)
+        if frame.startswith(_header(tag, round_, len(frame) - HEADER_BYTES)):
+            return tag, round_, frame[HEADER_BYTES:]
+    raise ProtocolError("a malformed solver frame")
+
+
+def _header(tag: int, round_: int, size: int) -> bytes:
+    length = HEADER_BYTES - LENGTH.size + size
+    return _HEADER.pack(length, _ARRAY_UINT64, tag, _UINT32, round_, _BIN32, size)
 
 
 def read_control_frame(frame: bytes) -> dict[str, Any]:

@@ -4,11 +4,13 @@ from collections import deque
 from collections.abc import Callable
 
 from dcg_net.net.connection import Connection
-from dcg_net.net.frames import LENGTH, SOLVER_MARK, ProtocolError, read_solver_frame
+from dcg_net.net.frames import LENGTH, ROUND_AT, SOLVER_MARK, ProtocolError, read_solver_frame
 from dcg_net.net.limits import MAX_FRAME_BYTES, MAX_QUEUED_FRAMES, MAX_UNSENT_BYTES
 from dcg_net.net.messages import Hello, Message, Ping, read_message
 
 PING = Ping().frame()
+
+_MAX_FAMILIAR = 32
 
 
 class Link:
@@ -21,12 +23,15 @@ class Link:
         self.name, self.incarnation = hello.name, hello.incarnation
         self.peer_timeout = hello.peer_timeout
         self.tag = -1
-        self.inbox: deque[tuple[int, int, bytes, bytes]] = deque()
-        self.waiter: Callable[[], None] | None = None
-        """Called once, when the inbox has a frame."""
+        self.inbox: deque[bytes] = deque()
+        self.waiter: Callable[[bytes], None] | None = None
+        """Gets the next frame, in place of the inbox."""
         self.silence = 0.0
         self._on_message = on_message
         self._piled_up = 0
+        self._openings: dict[int, bytes] = {}
+        """By length: how the solver frames that have been checked in this epoch begin."""
+        connection.shortcut = self._take_familiar
         connection.reader.deliver = self._receive
         connection.reader.limit = MAX_FRAME_BYTES
 
@@ -34,6 +39,8 @@ class Link:
         """From now on, keep only solver frames that carry `tag`."""
         self.tag = tag
         self.inbox.clear()
+        self._openings.clear()
+        self.waiter = None
 
     def tell(self, frame: bytes) -> None:
         """Send a control frame. Solver frames need no cap, as rounds go in lock step."""
@@ -43,18 +50,33 @@ class Link:
             self.connection.abort()
         self.connection.send(frame)
 
+    def _take_familiar(self, data: bytes) -> bool:
+        """Take `data` if it is one whole frame like an earlier one, as it nearly always is."""
+        if not data.startswith(self._openings.get(len(data), ())):
+            return False
+        if waiter := self.waiter:
+            self.waiter = None
+            waiter(data)
+        elif self.inbox:
+            return False
+        else:
+            self.inbox.append(data)
+        return True
+
     def _receive(self, frame: bytes) -> None:
+        if self._take_familiar(frame):
+            return
         if frame[LENGTH.size] != SOLVER_MARK:
             if frame != PING:
                 self._on_message(self, read_message(frame))
             return
-        contents = read_solver_frame(frame)
-        # Gossip goes ahead of the frames that rest on it, so another epoch is an earlier one.
-        if contents[0] != self.tag:
+        # Gossip goes ahead of the frames that rest on it, so another tag is an earlier epoch's.
+        if read_solver_frame(frame)[0] != self.tag:
             return
-        self.inbox.append(contents)
-        if waiter := self.waiter:
-            self.waiter = None
-            waiter()
-        elif len(self.inbox) > MAX_QUEUED_FRAMES:
-            raise ProtocolError(f"over {MAX_QUEUED_FRAMES} solver frames ahead of their rounds")
+        if len(self._openings) >= _MAX_FAMILIAR:
+            self._openings.clear()
+        self._openings[len(frame)] = frame[:ROUND_AT]
+        if not self._take_familiar(frame):
+            self.inbox.append(frame)
+            if len(self.inbox) > MAX_QUEUED_FRAMES:
+                raise ProtocolError(f"over {MAX_QUEUED_FRAMES} solver frames ahead of their rounds")

@@ -21,8 +21,8 @@ T = TypeVar("T")
 
 
 @types.coroutine
-def frame_on(link: Link) -> Generator[Link, None, None]:
-    yield link
+def frame_on(link: Link) -> Generator[Link, bytes, bytes]:
+    return (yield link)
 
 
 class Runner(Generic[T]):
@@ -40,11 +40,11 @@ class Runner(Generic[T]):
         # Solvers find and report overflow themselves.
         self._context.run(np.seterr, all="ignore")
 
-    def step(self, _: object = None) -> None:
+    def step(self, frame: bytes | None = None) -> None:
         if not self._live:
             return
         try:
-            awaited = self._context.run(self._coroutine.send, None)
+            awaited = self._context.run(self._coroutine.send, frame)
         except StopIteration as end:
             self._live = False
             self._on_result(end.value)

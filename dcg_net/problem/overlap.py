@@ -5,7 +5,7 @@ same order, by agent's name. All then get the same bits, and copies never drift 
 """
 
 from bisect import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -28,31 +28,42 @@ class Overlap:
         self.length = length
         self.neighbors = sorted(positions)
         self.positions = [positions[neighbor] for neighbor in self.neighbors]
-        self._outgoing = np.concatenate([np.empty(0, np.int64), *self.positions])
-        self.multiplicity = np.bincount(self._outgoing, minlength=length) + 1.0
+        self.outgoing = np.concatenate([np.empty(0, np.int64), *self.positions])
+        self.multiplicity = np.bincount(self.outgoing, minlength=length) + 1.0
         self.shared = np.flatnonzero(self.multiplicity > 1)
-        self.piece_bytes = [8 * p.size for p in self.positions]
-        self._cuts = [slice(*ends) for ends in pairwise(accumulate(self.piece_bytes, initial=0))]
-        self._place = bisect(self.neighbors, name)
-        self._whole = length <= SHORT or self.shared.size == length
-        own = np.arange(length) if self._whole else self.shared
-        terms = [*self.positions[: self._place], own, *self.positions[self._place :]]
-        self._bins = np.searchsorted(own, np.concatenate(terms))
-        self._stacks: dict[int, Overlap] = {}
+        ends = accumulate((8 * p.size for p in self.positions), initial=0)
+        self.cuts = [slice(*pair) for pair in pairwise(ends)]
+        """Each neighbor's piece of the bytes of v[outgoing]."""
+        self.place = bisect(self.neighbors, name)
+        """Where this agent's own term, v[own], comes among the neighbors'."""
+        whole = length <= SHORT or self.shared.size == length
+        self.own: Indices | slice = slice(None) if whole else self.shared
+        self.own_bytes = 8 * (length if whole else self.shared.size)
+        self._stacks = {1: self}
 
     def pieces(self, v: Vector) -> list[bytes]:
         """What each neighbor needs of `v`, as little-endian float64."""
-        raw = v[self._outgoing].tobytes()
-        return [raw[cut] for cut in self._cuts]
+        raw = v[self.outgoing].tobytes()
+        return [raw[cut] for cut in self.cuts]
 
-    def add(self, v: Vector, pieces: list[bytes]) -> None:
-        """Add the neighbors' `pieces` to `v` in place. The list is used up."""
-        if self._whole:
-            pieces.insert(self._place, v.tobytes())
-            v[:] = np.bincount(self._bins, np.frombuffer(b"".join(pieces)))
-        else:
-            pieces.insert(self._place, v[self.shared].tobytes())
-            v[self.shared] = np.bincount(self._bins, np.frombuffer(b"".join(pieces)))
+    def adder(self, gaps: Sequence[int]) -> Callable[[Vector, bytes], None]:
+        """A function that adds all holders' terms, joined in order, up into v.
+
+        Before each neighbor's piece it passes over that neighbor's entry of `gaps`, in bytes.
+        """
+        own, summed = self.own, np.arange(self.length)[self.own]
+        terms = [
+            np.append(np.full(gap // 8, summed.size), np.searchsorted(summed, where))
+            for gap, where in zip(gaps, self.positions, strict=True)
+        ]
+        terms.insert(self.place, np.arange(summed.size))
+        bins, useful = np.concatenate(terms), slice(summed.size)  # the gaps go to one more bin
+        bincount, frombuffer = np.bincount, np.frombuffer
+
+        def add(v: Vector, joined: bytes) -> None:
+            v[own] = bincount(bins, frombuffer(joined))[useful]
+
+        return add
 
     def stacked(self, count: int) -> "Overlap":
         """The overlap of `count` vectors laid end to end, so that they share one exchange."""

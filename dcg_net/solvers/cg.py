@@ -31,13 +31,17 @@ async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> Non
     sweep.follow(x, p_q[:n])
     eta_old = sigma = 0.0
     scale = 1.0
+    multiply = None if S.is_slow else S.multiply  # saves a coroutine an iteration
 
     while True:
         if basis:
             await basis.orthogonalize(net, r)
         if M:
             await M(net, r, u)
-        await S.product(net, u, w)
+        if multiply:
+            multiply(u, w)
+        else:
+            await S.product(net, u, w)
         if M:
             terms = weighted(r, u), dot(u, w), weighted(r, r)
             eta, delta, squared_norm = await net.exchange_and_sum(w, terms)

@@ -1,7 +1,7 @@
 """The seam between the numerical methods and the network."""
 
-from collections.abc import Awaitable, Callable, Sequence
-from typing import Protocol, TypeVar
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any, Protocol, TypeVar
 
 from dcg_net.problem.arrays import Vector
 from dcg_net.problem.overlap import Overlap
@@ -37,6 +37,9 @@ class Collective(Protocol):
 
     def gather(self, row: bytes) -> Awaitable[list[bytes]]:
         """Get every agent's `row`, from all groups, in the order of `names`."""
+
+    def repeat(self, rounds: Coroutine[Any, Any, T]) -> Awaitable[T]:
+        """Await a long run of `rounds`, which then resumes without going through its callers."""
 
     def offload(self, step: Callable[[], T]) -> Awaitable[T]:
         """Run a long local step so that the agent keeps answering its peers meanwhile."""

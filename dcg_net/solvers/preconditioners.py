@@ -30,7 +30,7 @@ _DENSE, _SPARSE = b"dense...", b"sparse.."  # eight bytes, to keep what follows 
 
 
 class Preconditioner(Protocol):
-    def __call__(self, net: Collective, r: Vector, out: Vector) -> Awaitable[None]:
+    def __call__(self, net: Collective, r: Vector, out: Vector) -> Awaitable[object]:
         """out = Iᵢ M r, with the same bits at every holder of an entry."""
 
 
@@ -56,7 +56,12 @@ async def schwarz(net: Collective, S: Matrix, magnitude: float) -> Preconditione
         await factor.apply(net, r, out)
         await net.exchange(out)
 
-    return apply
+    def apply_at_once(net: Collective, r: Vector, out: Vector) -> Awaitable[object]:
+        solve(r, out)
+        return net.exchange(out)
+
+    solve = factor.solve
+    return apply if factor.is_slow else apply_at_once
 
 
 async def block(net: Collective, S: Matrix, magnitude: float) -> Preconditioner:

@@ -3,11 +3,11 @@
 import hashlib
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -171,14 +171,13 @@ class Solver:
         progress.resume(x0, exponent - setup.exponent, max(furthest, 0), unit)
         referee = Referee(net, setup.S, s_local, progress)
 
-        async def method(sweep: Sweep) -> None:
+        def method(sweep: Sweep) -> Coroutine[Any, Any, None]:
             if setup.local:
                 cold = x0 is None and progress.iterations == 0
                 terms = s_local if cold else sweep.r / net.overlap.multiplicity
-                await admm(sweep, setup.local, setup.rho, terms)
-            else:
-                basis = Basis(net.overlap, max(facts.lengths)) if options.reorthogonalize else None
-                await (cg if options.method == "cg" else classic)(sweep, setup.M, basis)
+                return admm(sweep, setup.local, setup.rho, terms)
+            basis = Basis(net.overlap, max(facts.lengths)) if options.reorthogonalize else None
+            return (cg if options.method == "cg" else classic)(sweep, setup.M, basis)
 
         # Each group takes a share of the tolerance, so that it holds for the whole.
         rtol, atol = options.rtol, options.atol / unit

@@ -5,9 +5,10 @@ sweep starts from the best iterate so far, until sweeps stop paying or the last 
 proves S indefinite or the system inconsistent.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from math import inf, isfinite, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Referee:
 
     async def run(
         self,
-        method: Callable[[Sweep], Awaitable[None]],
+        method: Callable[[Sweep], Coroutine[Any, Any, None]],
         x0: Vector | None,
         rtol: float,
         atol: float,
@@ -74,7 +75,7 @@ class Referee:
             # Below the rounding of its own start, a recursive residual means nothing.
             target = max(tolerance, EPSILON * best.norm)
             sweep = Sweep(net, self._S, best.x, best.r, best.norm, target, limit, progress)
-            await method(sweep)
+            await net.repeat(method(sweep))
             if longest is None or len(sweep.alphas) > len(longest.alphas):
                 longest = sweep
             start, last = best, await self._measure(sweep.x)

@@ -41,8 +41,9 @@ class Sweep:
         self.alphas: list[float] = []
         self.betas: list[float] = []
         self._keep_below = norm / 2
-        self._steepest = 0.0
-        self._length = 0.0
+        self._low, self._high = max(target, norm / 2), BLOW_UP * norm
+        """While the residual's norm stays between these, there is nothing to decide."""
+        self._flat, self._steepest, self._length = inf, 0.0, 0.0
 
     def follow(self, x: Vector, direction: Vector) -> None:
         """Name the arrays that the method updates in place."""
@@ -51,24 +52,26 @@ class Sweep:
 
     def stops(self, squared_norm: float) -> bool:
         """Record a new iterate's ‖r‖², and say whether to stop."""
-        norm = sqrt(squared_norm) if squared_norm >= 0 else inf
-        progress = self.progress
-        progress.iterations += 1
+        norm, progress = sqrt(abs(squared_norm)), self.progress
         progress.norms.append(norm)
-        if norm < self._keep_below:
-            self._keep_below = norm / 2
-            self.best = self.x.copy()
-        return (
-            not self.target < norm < 2 * BLOW_UP * self._keep_below
-            or progress.iterations >= self.limit
-        )
+        progress.iterations += 1
+        if self._low < norm < self._high:
+            return progress.iterations >= self.limit
+        if norm <= self._keep_below:
+            self.best, self._keep_below = self.x.copy(), norm / 2
+            self._low, self._high = max(self.target, norm / 2), BLOW_UP * norm
+        return not self.target < norm < self._high or progress.iterations >= self.limit
 
     def breaks_down(self, eta: float, sigma: float, beta: float) -> bool:
         """Record CG's rᵀMr, pᵀSp and β, and say whether the step η/σ is unsafe."""
-        self._length = eta + beta * beta * self._length  # pᵀM⁻¹p
-        if not (0 < eta < inf and FLAT * self._steepest * self._length < sigma < inf):
+        if not eta > 0:
             return True
-        self._steepest = max(self._steepest, sigma / self._length)
+        self._length = length = eta + beta * beta * self._length  # pᵀM⁻¹p
+        curvature = sigma / length
+        if not self._flat < curvature <= self._steepest:
+            if not self._steepest < curvature < inf:
+                return True
+            self._flat, self._steepest = FLAT * curvature, curvature
         self.alphas.append(eta / sigma)
         self.betas.append(beta)
         return False

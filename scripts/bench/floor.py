@@ -88,7 +88,7 @@ def floor(blocks: list[Block], graph: dict[str, Any], iterations: int) -> Iterat
                 is_parent, is_child = graph[one]["parent"] == other, graph[other]["parent"] == one
                 role = "parent" if is_parent else "children" if is_child else "others"
                 head = b"" if role == "others" else _SCALARS
-                ends[one].append((role, end, write_solver_frame(0, 0, head, body)))
+                ends[one].append((role, end, write_solver_frame(0, 0, head + body)))
     context, pipes, processes = multiprocessing.get_context("fork"), [], []
     for own in ends.values():
         ours, theirs = context.Pipe()

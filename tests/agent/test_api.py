@@ -66,6 +66,7 @@ async def test_solver_traffic_crosses_only_links_between_neighbors(monkeypatch):
         send(connection, frame)
 
     monkeypatch.setattr(Connection, "send", tapped)
+    monkeypatch.setattr(Connection, "writer", property(lambda connection: connection.send))
     async with agents(6) as swarm:
         parts = await solve_on(swarm, random_blocks(RING))
     senders = {ends: frozenset(a for a, e, _ in frames if e == ends) for _, ends, _ in frames}
@@ -75,7 +76,7 @@ async def test_solver_traffic_crosses_only_links_between_neighbors(monkeypatch):
     assert sorted(map(sorted, senders.values())) == sorted(map(sorted, overlapping))
     # A report is made before the closing wait, which is one frame each way on the tree's links.
     assert sum(part.traffic["messages"] for part in parts) == len(frames) - 2 * 5
-    assert sum(part.traffic["bytes"] for part in parts) == sum(f[2] for f in frames) - 2 * 5 * 29
+    assert sum(part.traffic["bytes"] for part in parts) == sum(f[2] for f in frames) - 2 * 5 * 24
 
 
 @settings(max_examples=25)

@@ -98,7 +98,7 @@ class Visitor:
         (framed(random.Random(0).randbytes(3000)), "not msgpack"),
         (b"\xff\xff\xff\xff", "a frame of 4294967295 bytes"),
         (LENGTH.pack(limits.MAX_HANDSHAKE_BYTES + 1), "the limit is 4096"),
-        (write_solver_frame(0, 1, b"", b""), "not a map"),
+        (write_solver_frame(0, 1, b""), "not a map"),
     ],
     ids=["HTTP", "noise", "framed noise", "huge length", "just too long", "solver frame"],
 )
@@ -185,7 +185,7 @@ async def test_a_declared_length_reserves_no_memory(victim):
 
 async def test_solver_frames_cannot_pile_up(victim):
     peer = await Visitor.peer(victim)
-    frame = write_solver_frame(victim.membership.roster.tag, 1, b"", bytes(100))
+    frame = write_solver_frame(victim.membership.roster.tag, 1, bytes(100))
     peer.writer.write(frame * (limits.MAX_QUEUED_FRAMES + 1))
     assert "solver frames ahead of their rounds" in await peer.refusal()
 

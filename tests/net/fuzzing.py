@@ -54,7 +54,7 @@ MESSAGES = [
     Request(wants="status"),
     Parcel(content=b"\x80"),
 ]
-FRAMES = [*(message.frame() for message in MESSAGES), write_solver_frame(0, 1, bytes(8), bytes(16))]
+FRAMES = [*(message.frame() for message in MESSAGES), write_solver_frame(0, 1, bytes(24))]
 
 
 class Door(asyncio.Transport):

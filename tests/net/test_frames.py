@@ -43,14 +43,14 @@ def test_a_limit_raised_by_one_frame_holds_for_the_next():
 
 
 def test_a_solver_frame_is_plain_msgpack():
-    contents = 2**63 - 1, 2**32 - 1, b"head", b"body"
+    contents = 2**63 - 1, 2**32 - 1, b"payload"
     frame = write_solver_frame(*contents)
     assert msgpack.unpackb(frame[LENGTH.size :], use_list=False) == contents
     assert read_solver_frame(frame) == contents
 
 
 def test_a_solver_frame_of_any_other_length_is_refused():
-    frame = write_solver_frame(1, 2, b"head", b"body")
+    frame = write_solver_frame(1, 2, b"payload")
     for wrong in [frame + b"\0", *(frame[:end] for end in range(len(frame)))]:
         with pytest.raises(ProtocolError):
             read_solver_frame(wrong)

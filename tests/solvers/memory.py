@@ -1,5 +1,7 @@
 """The real solvers over a Collective with no network: each round is a rendezvous of coroutines."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from dcg_net.problem.names import numbered
@@ -16,6 +18,11 @@ class Round:
 
     def __await__(self):
         return (yield self.request)
+
+
+@lru_cache(maxsize=4096)
+def adder(overlap):
+    return overlap.adder([0] * len(overlap.neighbors))
 
 
 class InMemory:
@@ -36,7 +43,11 @@ class InMemory:
         overlap = self.overlap if v.ndim == 1 else self.overlap.stacked(len(v))
         flat = v.reshape(-1)
         answer = await Round(parcels=overlap.pieces(flat), scalars=scalars)
-        overlap.add(flat, answer["parcels"])
+        terms = answer["parcels"]
+        if terms:
+            add = adder(overlap)
+            terms.insert(overlap.place, flat[overlap.own].tobytes())
+            add(flat, b"".join(terms))
         return answer["scalars"]
 
     async def swap(self, parcels):
@@ -44,6 +55,9 @@ class InMemory:
 
     async def gather(self, row):
         return (await Round(row=row))["rows"]
+
+    def repeat(self, rounds):
+        return rounds
 
     async def offload(self, step):
         return step()
