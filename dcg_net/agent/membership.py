@@ -251,6 +251,9 @@ class Membership:
 
     # What the mesh reports.
 
+    def tag(self) -> int:
+        return self.roster.tag
+
     def objection(self, hello: Hello) -> str | None:
         roster, objection = self.roster, None
         if hello.agents != roster.agents:

@@ -7,6 +7,7 @@ return the answers that they hold. So no two agents return answers from differen
 """
 
 import asyncio
+import logging
 import secrets
 from dataclasses import dataclass
 from functools import partial
@@ -224,7 +225,8 @@ class Node:
         job.held, self._refused = None, False
         self.membership.agreed()
         channel.jobs += 1
-        self.log.info("%s in epoch %d", "Resumed" if resumed else "Began a job", roster.epoch)
+        level = logging.INFO if resumed or isinstance(job.work, Solve) else logging.DEBUG
+        self.log.log(level, "%s in epoch %d", "Resumed" if resumed else "Began a job", roster.epoch)
         solve_id = f"{channel.tag:016x}-{channel.jobs}"
         job.held = solve_id, await job.work.perform(channel, facts, solve_id)
         await channel.barrier()

@@ -98,11 +98,13 @@ class Solve:
         if self._net is None:
             self._traffic_before = vars(net.traffic).copy()
         self._net = net
+        if self._phase != "startup":
+            self._enter("startup")
         if not self._solver.knows(self.task.block):
             self._enter("setup")
             study = partial(self._solver.study, self.task.block)
             await (net.offload(study) if self.task.is_operator else local_step(net, study))
-        self._enter("startup")
+            self._enter("startup")
         return self._solver.facts(self.task)
 
     async def perform(self, net: Channel, facts: Sequence[bytes], solve_id: str) -> Result:

@@ -2,6 +2,7 @@
 
 import os
 import struct
+from functools import partial
 from typing import Any
 
 import msgpack
@@ -13,6 +14,7 @@ from dcg_net.problem.block import Block
 from dcg_net.solvers.result import Result
 
 _VECTOR, _ARRAY, _SPARSE, _BLOCK, _RESULT, _INPUT_ERROR, _SWARM_ERROR = range(7)
+_extension = partial(tuple.__new__, msgpack.ExtType)  # without its checks, which run in Python
 
 
 def pack(value: Any) -> bytes:
@@ -34,7 +36,7 @@ def unpack(data: bytes | memoryview) -> Any:
 def _encode(value: Any) -> Any:
     fields: Any
     if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype == "<f8":
-        return msgpack.ExtType(_VECTOR, value.tobytes())
+        return _extension((_VECTOR, value.tobytes()))
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufcU":
         code, fields = _ARRAY, (value.dtype.str, value.shape, value.tobytes())
     elif isinstance(value, Result):
@@ -57,7 +59,7 @@ def _encode(value: Any) -> Any:
             f"A {type(value).__name__} cannot be sent to another process. "
             "Use numbers, text, lists, dicts and arrays, or run an Agent in this process."
         )
-    return msgpack.ExtType(code, pack(fields))
+    return _extension((code, pack(fields)))
 
 
 def _decode(code: int, data: bytes) -> Any:

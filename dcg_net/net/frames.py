@@ -23,6 +23,8 @@ HEADER_BYTES = _HEADER.size
 ROUND_AT = 15
 """Up to here, all solver frames of one length and one tag are alike."""
 
+_CONTAINERS = frozenset((tuple, dict))
+
 
 class ProtocolError(Exception):
     """The other end sent something that it must not. Its connection is closed."""
@@ -97,8 +99,10 @@ def read_control_frame(frame: bytes) -> dict[str, Any]:
         items += len(container) + 1
         if items > MAX_ITEMS:
             raise ProtocolError(f"a message with over {MAX_ITEMS} values")
-        values = container.values() if isinstance(container, dict) else container
-        depth = 1 + max((depths[id(v)] for v in values if type(v) in (tuple, dict)), default=0)
+        values = container.values() if type(container) is dict else container
+        if _CONTAINERS.isdisjoint(map(type, values)):
+            return container
+        depth = 1 + max(depths.get(id(v), 1) for v in values if type(v) in _CONTAINERS)
         if depth > MAX_NESTING:
             raise ProtocolError(f"a message nested more than {MAX_NESTING} deep")
         depths[id(container)] = depth

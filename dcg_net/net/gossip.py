@@ -37,7 +37,8 @@ class Gossiper:
         self._rested_at = 0.0
 
     def add(self, link: Link) -> None:
-        self._backlogs[link] = _Backlog(dict.fromkeys(self._roster.members))
+        unknown = () if link.first_tag == self._roster.tag else self._roster.members
+        self._backlogs[link] = _Backlog(dict.fromkeys(unknown))
         self._flush(link)
 
     def remove(self, link: Link) -> None:

@@ -40,6 +40,8 @@ class Host(Protocol):
     def rejected(self, reason: str) -> None:
         """A peer has said that this agent can never be part of its swarm."""
 
+    def tag(self) -> int: ...
+
     def is_linked(self, incarnation: int) -> bool: ...
 
     def adopt(self, connection: Connection, hello: Hello) -> None: ...
@@ -59,7 +61,9 @@ class Handshake:
     def _greet(self) -> None:
         identity, connection = self._host.identity, self._connection
         proof = identity.proof(connection, connection.dialed)
-        connection.send(identity.hello.model_copy(update={"proof": proof}).frame())
+        connection.send(
+            identity.hello.model_copy(update={"proof": proof, "tag": self._host.tag()}).frame()
+        )
 
     def _receive(self, message: Message) -> None:
         connection = self._connection

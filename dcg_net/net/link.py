@@ -21,7 +21,7 @@ class Link:
     ) -> None:
         self.connection = connection
         self.name, self.incarnation = hello.name, hello.incarnation
-        self.peer_timeout = hello.peer_timeout
+        self.peer_timeout, self.first_tag = hello.peer_timeout, hello.tag
         self.tag = -1
         self.inbox: deque[bytes] = deque()
         self.waiter: Callable[[bytes], None] | None = None

@@ -30,6 +30,8 @@ class Listener(Protocol):
 
     def rejected(self, reason: str) -> None: ...
 
+    def tag(self) -> int: ...
+
     def linked(self, link: Link) -> None: ...
 
     def unlinked(self, link: Link, cause: str) -> None: ...
@@ -49,7 +51,7 @@ class Mesh:
         self.troubles: dict[str, str] = {}
         """Why the last try at an address failed."""
         self.objection, self.rejected = listener.objection, listener.rejected
-        self.serve = listener.serve
+        self.serve, self.tag = listener.serve, listener.tag
         self._credentials, self._listener, self._log = credentials, listener, log
         self._loop = asyncio.get_running_loop()
         self._server: asyncio.Server | None = None
@@ -121,13 +123,16 @@ class Mesh:
         connection, over = Connection(self._credentials, dialed), asyncio.Event()
         waiting = {} if dialed else self._strangers  # no crowd pushes this agent's own dials out
 
+        # A stranger gets no more than the limit. Redialing a slow peer would add to its load.
+        seconds = max(HANDSHAKE_SECONDS, self.identity.hello.peer_timeout if dialed else 0)
+
         def opened() -> None:
             self._connections[connection] = None
             if not dialed and len(waiting) >= MAX_STRANGERS:
                 oldest = next(iter(waiting))
                 waiting.pop(oldest).cancel()
                 oldest.abort()
-            waiting[connection] = self._loop.call_later(HANDSHAKE_SECONDS, connection.abort)
+            waiting[connection] = self._loop.call_later(seconds, connection.abort)
             if self._server is None:
                 connection.abort()
 
@@ -223,7 +228,7 @@ class Mesh:
     async def _connect(self, target: Address) -> tuple[Connection, Handshake]:
         connection, handshake, over = self._open(dialed=True)
         try:
-            async with asyncio.timeout(min(max(self.identity.hello.peer_timeout, 2), 10)):
+            async with asyncio.timeout(max(self.identity.hello.peer_timeout, 2)):
                 await self._loop.create_connection(lambda: connection, *target)
         except BaseException:
             # Cancelled just after it connected, uvloop closes the socket and tells nobody.

@@ -50,6 +50,8 @@ class Hello(Message):
     incarnation: Number
     peer_timeout: float = Field(ge=0.05)
     proof: bytes = b""
+    tag: Number | None = None
+    """Of the sender's roster. Agents with the same one need not send it to each other."""
 
 
 class Adopt(Message):

@@ -76,7 +76,8 @@ def as_symmetric(value: Any, what: str, base: int = 0) -> Matrix:
 
 def as_vector(value: Any, what: str, base: int = 0) -> Vector:
     """Return a finite float64 copy of a vector, given flat, as a row or as a column."""
-    vector = _flat(value, what)
+    ready = type(value) is np.ndarray and value.ndim == 1 and value.dtype == np.float64
+    vector: Vector = value.copy() if ready else _flat(value, what)
     _require_finite(vector, what, base)
     return vector
 

@@ -1,6 +1,5 @@
 """One agent's share of a problem."""
 
-import copy
 import hashlib
 import os
 from functools import cached_property
@@ -83,10 +82,10 @@ class Block:
 
     def with_rhs(self, s: Any) -> "Block":
         """The same block with another sᵢ, without checking or copying S again."""
-        other = copy.copy(self)
-        other._s = _rhs(s, self._indices.size, self._label)
-        other._s.flags.writeable = False
-        other._matrix_digest = self._matrix_digest
+        other = object.__new__(type(self))
+        rhs = _rhs(s, self._indices.size, self._label)
+        rhs.flags.writeable = False
+        vars(other).update(vars(self), _s=rhs, _matrix_digest=self._matrix_digest)
         return other
 
     def __repr__(self) -> str:

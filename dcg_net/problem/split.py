@@ -32,12 +32,15 @@ def split(S: Any, s: Any, agents: int) -> list[Block]:
     owner = _owners(matrix, agents)
     holder, row, column, value = _share_entries(matrix, owner)
     entries, owned = _grouped(holder, agents), _grouped(owner, agents)
+    shared = np.zeros(size, bool)
+    shared[row[holder != owner[row]]] = shared[column[holder != owner[column]]] = True
     blocks = []
     position = np.empty(size, np.int64)
     for name, mine, rows in zip(numbered(agents), entries, owned, strict=True):
         held = np.zeros(size, bool)
         held[rows] = held[row[mine]] = held[column[mine]] = True
-        indices = np.flatnonzero(held)
+        # Shared entries are picked out at every iteration, which is quicker if they are together.
+        indices = np.append(np.flatnonzero(held & ~shared), np.flatnonzero(held & shared))
         position[indices] = np.arange(indices.size)
         where = position[row[mine]], position[column[mine]]
         part = sparse.csr_array((value[mine], where), shape=(indices.size, indices.size))

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
+from operator import attrgetter
 from statistics import median
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -22,6 +23,8 @@ Status: TypeAlias = Literal[
 ]
 FAILURES = ("peer_lost", "incomplete_swarm")
 """The statuses of a solve that did not run to its end."""
+
+_COUNTS = attrgetter("unknowns", "iterations", "recoveries")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -86,38 +89,40 @@ def finite(value: Any) -> Any:
 
 def join(parts: Sequence[Result]) -> Result:
     """The whole solution from agents' parts of it, with their traffic added up."""
-    worst = max(parts, key=lambda part: get_args(Status).index(part.status))
+    statuses = [part.status for part in parts]
+    worst = parts[statuses.index(max(set(statuses), key=get_args(Status).index))]
     held = np.concatenate([np.arange(p.x.size) if p.indices is None else p.indices for p in parts])
     values = np.concatenate([part.x for part in parts])
-    x = np.zeros(max(int(held.max(initial=-1)) + 1, *(part.unknowns for part in parts)))
+    unknowns, iterations, recoveries = map(max, zip(*map(_COUNTS, parts), strict=True))
+    x = np.zeros(max(int(held.max(initial=-1)) + 1, unknowns))
     x[held] = values
     differing = held[x[held] != values]
     if differing.size and worst.status not in FAILURES:
         raise InputError(
             f"The parts differ at index {differing[0]}, so they come from different solves."
         )
-    traffic, seconds = {}, {}
+    traffic, seconds, graph = {}, {}, {}
     for key in worst.traffic:
         counts = [part.traffic.get(key, 0) for part in parts]
         traffic[key] = sum(counts) if key in ("messages", "bytes") else max(counts)
     for key in worst.seconds:
         # Phases end at slightly different moments, and so the greatest of each would overlap.
-        seconds[key] = median(part.seconds.get(key, 0.0) for part in parts)
-    return replace(
-        worst,
-        x=x,
-        indices=None,
-        unknowns=x.size,
-        iterations=max(part.iterations for part in parts),
-        history=max((part.history for part in parts), key=_known),
-        condition_estimate=max(part.condition_estimate or 0 for part in parts) or None,
-        seconds=seconds,
-        traffic=traffic,
-        recoveries=max(part.recoveries for part in parts),
-        graph={name: place for part in parts for name, place in part.graph.items()},
-        block_id="",
-    )
-
-
-def _known(history: list[float]) -> int:
-    return sum(map(math.isfinite, history))
+        seconds[key] = median([part.seconds.get(key, 0.0) for part in parts])
+    for part in parts:
+        graph.update(part.graph)
+    whole = {
+        "x": x,
+        "indices": None,
+        "unknowns": x.size,
+        "iterations": iterations,
+        "condition_estimate": max([part.condition_estimate or 0 for part in parts]) or None,
+        "seconds": seconds,
+        "traffic": traffic,
+        "recoveries": recoveries,
+        "graph": graph,
+        "block_id": "",
+    }
+    if recoveries or worst.status in FAILURES:  # a restarted agent has missed the early norms
+        histories = (part.history for part in parts)
+        whole["history"] = max(histories, key=lambda norms: sum(map(math.isfinite, norms)))
+    return Result(**vars(worst) | whole)

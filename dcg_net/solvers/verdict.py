@@ -21,7 +21,8 @@ _GROUP = struct.Struct("<qddd")
 async def conclude(net: Collective, task: Task, ending: Ending) -> Result:
     options, progress, sweep = task.options, task.progress, ending.longest
     x = np.ldexp(ending.x, progress.exponent)
-    _require_representable(x, ending.x)
+    if abs(progress.exponent) > 200:
+        _require_representable(x, ending.x)
     status, norm, rhs_norm = ending.status, ending.norm, ending.rhs_norm
     history, condition = task.history(), None
     if sweep and (task.estimate_condition or net.groups > 1):

@@ -1,5 +1,7 @@
 """Solving on local daemons, one process for each block."""
 
+import os
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
@@ -25,6 +27,9 @@ from dcg_net.swarm.program import locate_program
 MAX_RESTARTS = 3
 """Of each daemon, in one solve."""
 
+DAEMONS_PER_CORE = 50
+"""Up to this many, the usual timeouts apply."""
+
 LAST_WORDS_SECONDS = 2.0
 """After a failure, how long to wait for the next daemon's last iterate."""
 
@@ -36,9 +41,11 @@ class Swarm:
     and factorizations while every S does. After a `SwarmError`, the next solve starts new daemons.
     """
 
-    def __init__(self, agents: int, *, peer_timeout: float = 10.0, patience: float = 60.0) -> None:
+    def __init__(
+        self, agents: int, *, peer_timeout: float | None = None, patience: float | None = None
+    ) -> None:
         self._agents = _check_count(agents)
-        self._timeouts = checked(Timeouts, {"peer_timeout": peer_timeout, "patience": patience})
+        self._timeouts = _timeouts(agents, peer_timeout, patience)
         self._daemons: Daemons | None = None
         self._given_names: list[str | None] = []
         self._matrices: dict[int, tuple[bytes, int]] = {}
@@ -118,6 +125,9 @@ class Swarm:
         for k in range(len(blocks)):
             order(k)
         answers, failure = _gather(daemons, self._number, restart, progress)
+        for k, answer in answers.items():
+            if isinstance(answer, Result):
+                answer.indices = blocks[k].indices
         if failure is None:
             return join([answers[k] for k in range(len(blocks))])
         if isinstance(failure, SwarmError):
@@ -139,8 +149,8 @@ def solve(
     *,
     x0: Any = None,
     progress: Progress | None = None,
-    peer_timeout: float = 10.0,
-    patience: float = 60.0,
+    peer_timeout: float | None = None,
+    patience: float | None = None,
     **options: Any,
 ) -> Result:
     """Solve (Σ Sᵢ) x = Σ sᵢ on one local daemon for each block.
@@ -157,8 +167,8 @@ def launch(
     program: Callable[..., Coroutine[Any, Any, Any]],
     arguments: Mapping[str, Mapping[str, Any]],
     *,
-    peer_timeout: float = 10.0,
-    patience: float = 60.0,
+    peer_timeout: float | None = None,
+    patience: float | None = None,
 ) -> dict[str, Any]:
     """Run `await program(agent, **arguments[name])` in one local daemon for each name.
 
@@ -169,9 +179,7 @@ def launch(
     names, where = list(arguments), locate_program(program)
     _check_count(len(names))
     _check_names(names)
-    daemons = Daemons(
-        names, checked(Timeouts, {"peer_timeout": peer_timeout, "patience": patience})
-    )
+    daemons = Daemons(names, _timeouts(len(names), peer_timeout, patience))
     try:
         daemons.start(range(len(names)), [None] * len(names))
         for k, name in enumerate(names):
@@ -226,6 +234,17 @@ def _give_up(daemons: Daemons, k: int, crashes: int) -> SwarmError:
     for other in range(len(daemons.names)):
         daemons.send(other, "stop", message, name)
     return SwarmError(message, missing=[name])
+
+
+def _timeouts(agents: int, peer_timeout: float | None, patience: float | None) -> Timeouts:
+    """The defaults grow with the crowd: among 500 to a core, 20 ms of work takes ten seconds."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    usual, crowding = Timeouts(), max(1, agents / (DAEMONS_PER_CORE * cores))
+    timeouts = {
+        "peer_timeout": usual.peer_timeout * crowding if peer_timeout is None else peer_timeout,
+        "patience": usual.patience * crowding if patience is None else patience,
+    }
+    return checked(Timeouts, timeouts)
 
 
 def _check_count(agents: int) -> int:

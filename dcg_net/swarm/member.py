@@ -87,6 +87,7 @@ class _Member(asyncio.Protocol):
         self, number: int, block: Any, x0: Any, options: dict[str, Any], first: bool, watched: bool
     ) -> None:
         async def keep(result: Result) -> None:
+            result.indices = None  # the launcher has them
             self._tell("answer", number, result)
 
         self._block = block if isinstance(block, Block) else self._block.with_rhs(block)

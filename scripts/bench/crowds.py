@@ -1,15 +1,18 @@
 """Many daemons, one hub with many neighbors, and many solves."""
 
-from statistics import median
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bench.measure import Findings, System, daemon_megabytes
+from bench.measure import Findings, System, daemon_megabytes, interleaved, ours
 from dcg_net import Result, Swarm
 from dcg_net.apps.sensors import sensor_problem
 
 ATOL = 1e-4
+STEPS = 30
+"""Enough to time an iteration."""
 
 
 def _depth(result: Result) -> int:
@@ -20,39 +23,39 @@ def _depth(result: Result) -> int:
     return max(map(depth, result.graph))
 
 
-def _crowd(topology: str, sensors: int, edges: int | None, repeats: int) -> dict[str, Any]:
-    system = System(sensor_problem(topology, sensors=sensors, edges=edges).blocks())
-    with Swarm(sensors) as swarm:
-        results = [swarm.solve(system.blocks) for _ in range(1 + repeats)]
-        memory = daemon_megabytes()
-        first = results[0]
-        loose = swarm.solve(system.blocks, rtol=0, atol=ATOL)
-    if not system.solved_by(first.x) or np.linalg.norm(system.S @ loose.x - system.s) >= ATOL:
-        raise SystemExit(f"{sensors} sensors gave a wrong answer")
-    step = median(r.seconds["iterate"] / r.iterations for r in results[1:])
-    frames = loose.traffic["messages"] / loose.iterations
+def _crowd(swarm: Swarm, system: System) -> dict[str, Any]:
+    result = swarm.solve(system.blocks)
+    if not system.solved_by(result.x) or np.linalg.norm(system.S @ result.x - system.s) >= ATOL:
+        raise SystemExit(f"{result.agents} sensors gave a wrong answer")
     return {
-        "graph": topology,
-        "agents": sensors,
-        "auto": first.preconditioner,
-        "depth": _depth(first),
-        "iterations": first.iterations,
-        "to 1e-4": loose.iterations,
-        "start-up s": first.seconds["startup"],
-        "set-up s": first.seconds["setup"],
-        "iteration ms": 1e3 * step,
-        "frames an iteration": frames,
-        "bytes a frame": loose.traffic["bytes"] / loose.traffic["messages"],
-        "µs a frame": 1e6 * step / frames,
-        "MB a daemon": memory,
-        "recoveries": sum(r.recoveries for r in (*results, loose)),
+        "agents": result.agents,
+        "auto": result.preconditioner,
+        "depth": _depth(result),
+        "iterations": result.iterations,
+        "to 1e-4": next(k for k, norm in enumerate(result.history) if norm < ATOL),
+        "recoveries": result.recoveries,
+        "start-up s": result.seconds["startup"],
+        "set-up s": result.seconds["setup"],
+        "MB a daemon": daemon_megabytes(),
+        "frames an iteration": result.traffic["messages"] / result.iterations,
+        "bytes a frame": result.traffic["bytes"] / result.traffic["messages"],
     }
 
 
 def thousand(findings: Findings, repeats: int) -> None:
-    rows = [_crowd("random", n, 3 * n // 2, repeats) for n in (10, 30, 100, 300, 1000)]
-    findings.table("Many sensors", [*rows, _crowd("star", 301, None, repeats)])
-    hundred, most = rows[2], rows[-1]
+    shapes = [*(("random", n, 3 * n // 2) for n in (10, 30, 100, 300, 1000)), ("star", 301, None)]
+    rows, runners = [], {}
+    with ExitStack() as stack:
+        for topology, sensors, edges in shapes:
+            system = System(sensor_problem(topology, sensors=sensors, edges=edges).blocks())
+            swarm = stack.enter_context(Swarm(sensors))
+            rows.append({"graph": topology, **_crowd(swarm, system)})
+            runners[str(sensors)] = partial(ours, swarm, system.blocks, max_iterations=STEPS)
+        for row, run in zip(rows, interleaved(runners, repeats).values(), strict=True):
+            row["iteration ms"] = 1e3 * run.per_iteration
+            row["µs a frame"] = 1e6 * run.per_iteration / row["frames an iteration"]
+    findings.table("Many sensors", rows)
+    hundred, most = rows[2], rows[4]
     step = most["iteration ms"]
     findings.at_most("1000 sensors: iterations to 1e-4", most["to 1e-4"], 150)
     findings.at_most("1000 sensors: MB a daemon", most["MB a daemon"], 12)

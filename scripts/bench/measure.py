@@ -132,7 +132,8 @@ def poisson(*shape: int) -> Any:
 
 
 def daemon_megabytes() -> float:
-    """The mean proportional set size of the running daemons, with their nursery's shared out."""
-    (nursery,) = (p for p in psutil.Process().children() if "dcg_net.swarm.nursery" in p.cmdline())
+    """The mean proportional set size of the newest swarm's daemons, their nursery's included."""
+    nurseries = (p for p in psutil.Process().children() if "dcg_net.swarm.nursery" in p.cmdline())
+    nursery = max(nurseries, key=psutil.Process.create_time)
     daemons = nursery.children()
     return sum(p.memory_full_info().pss for p in (nursery, *daemons)) / len(daemons) / 1e6

@@ -64,7 +64,7 @@ class Door(asyncio.Transport):
         super().__init__()
         self.identity, self.sent, self.closed = Identity(hello("north"), secret), [], False
         self.link = self.request = None
-        self.rejections = []
+        self.rejections, self.tag = [], lambda: None
         self.rejected = self.rejections.append
         self.objection, self.is_linked = lambda _: objection, linked.__contains__
         self.connection = Connection(None, dialed)
