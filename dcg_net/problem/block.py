@@ -115,6 +115,18 @@ def matrix_digest(block: Block) -> bytes:
     return block._matrix_digest
 
 
+def block_state(block: Block) -> dict[str, Any]:
+    """All of a block, for a process of one's own."""
+    return {**vars(block), "_matrix_digest": block._matrix_digest}
+
+
+def restore_block(state: dict[str, Any]) -> Block:
+    """The block that `block_state` came from, without checking or hashing it again."""
+    block = object.__new__(Block)
+    vars(block).update(state)
+    return block
+
+
 def _operator(S: Any, label: str) -> Matrix:
     if S.shape[0] != S.shape[1]:
         raise InputError(f"{label}S must be square, but is {S.shape[0]} × {S.shape[1]}.")

@@ -28,8 +28,9 @@ class Overlap:
         self.length = length
         self.neighbors = sorted(positions)
         self.positions = [positions[neighbor] for neighbor in self.neighbors]
-        self.outgoing = np.concatenate([np.empty(0, np.int64), *self.positions])
-        self.multiplicity = np.bincount(self.outgoing, minlength=length) + 1.0
+        outgoing = np.concatenate([np.empty(0, np.int64), *self.positions])
+        self.outgoing = selection(outgoing)
+        self.multiplicity = np.bincount(outgoing, minlength=length) + 1.0
         self.shared = np.flatnonzero(self.multiplicity > 1)
         ends = accumulate((8 * p.size for p in self.positions), initial=0)
         self.cuts = [slice(*pair) for pair in pairwise(ends)]
@@ -37,7 +38,7 @@ class Overlap:
         self.place = bisect(self.neighbors, name)
         """Where this agent's own term, v[own], comes among the neighbors'."""
         whole = length <= SHORT or self.shared.size == length
-        self.own: Indices | slice = slice(None) if whole else self.shared
+        self.own = slice(None) if whole else selection(self.shared)
         self.own_bytes = 8 * (length if whole else self.shared.size)
         self._stacks = {1: self}
 
@@ -74,6 +75,13 @@ class Overlap:
                 self.name, count * self.length, {n: (offsets + p).ravel() for n, p in positions}
             )
         return self._stacks[count]
+
+
+def selection(positions: Indices) -> Indices | slice:
+    """`positions` as a slice if they are one, which picks entries out several times faster."""
+    if positions.size and (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
 
 
 def to_runs(indices: Indices) -> bytes:

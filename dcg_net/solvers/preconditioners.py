@@ -46,6 +46,15 @@ async def jacobi(net: Collective, S: Matrix, magnitude: float) -> Preconditioner
     return apply
 
 
+async def has_even_diagonal(net: Collective, S: Matrix) -> bool:
+    """Is the assembled diagonal so even that `jacobi` would cost more than it saves?"""
+    diagonal = np.array(S.diagonal())
+    await net.exchange(diagonal)
+    ends = np.array([diagonal.min(), diagonal.max()] if diagonal.size else [])
+    ends = np.frombuffer(b"".join(await net.gather(ends.tobytes())))
+    return bool(ends.max() < 1.2 * ends.min())
+
+
 async def schwarz(net: Collective, S: Matrix, magnitude: float) -> Preconditioner:
     """Additive Schwarz: M = Σ Iᵢᵀ S[Cᵢ, Cᵢ]⁻¹ Iᵢ, at one more exchange an iteration."""
     positions = net.overlap.positions

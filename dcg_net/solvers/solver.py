@@ -131,7 +131,7 @@ class Solver:
     async def set_up(self, net: Collective, options: SolverOptions, facts: Facts) -> None:
         """Build the preconditioner or ADMM's factor, unless all agents still have theirs."""
         name = options.resolve(Choice(max(facts.choices)).name)
-        what = f"{name} {options.method == 'admm'} {options.rho}".encode()
+        what = f"{options.preconditioner} {name} {options.method == 'admm'} {options.rho}".encode()
         key = hashlib.blake2b(b"".join(facts.matrices) + what, digest_size=8).digest()
         if facts.prepared_for.count(key) == len(facts.prepared_for):
             return
@@ -141,6 +141,9 @@ class Solver:
         if abs(exponent) < 60:
             magnitude, exponent = math.ldexp(magnitude, exponent), 0
         setup = _Setup(key, LocalMatrix(self._S, -exponent), exponent, name)
+        automatic_jacobi = (options.preconditioner, name) == ("auto", "jacobi")
+        if automatic_jacobi and await preconditioners.has_even_diagonal(net, self._S):
+            setup.name = name = "none"
         if name != "none" or options.method == "admm":
             entries, failed = await setup.S.entries(net), b""
             try:

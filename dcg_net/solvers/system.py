@@ -72,7 +72,7 @@ class LocalMatrix:
         if csr_matvec is None:
             out[:] = S @ v
         else:
-            out.fill(0)
+            out.view(np.uint8).fill(0)  # as bytes, this is a memset
             csr_matvec(self.length, self.length, S.indptr, S.indices, S.data, v, out)
 
     def _apply(self, v: Vector, out: Vector) -> None:

@@ -7,11 +7,10 @@ private entries of long vectors are left to BLAS.
 
 from collections.abc import Callable
 
-import numpy as np
 from scipy.linalg.blas import daxpy, ddot
 
 from dcg_net.problem.arrays import Vector
-from dcg_net.problem.overlap import SHORT, Overlap
+from dcg_net.problem.overlap import SHORT, Overlap, selection
 
 Dot = Callable[[Vector, Vector], float]
 
@@ -32,21 +31,24 @@ def weighted_dot(overlap: Overlap) -> Dot:
         return lambda a, b: ddot(a, b) / holders
     if overlap.length <= SHORT:
         return lambda a, b: ddot(a, b / multiplicity)
-    excess = 1 - 1 / multiplicity[shared]
-    return lambda a, b: ddot(a, b) - ddot(a[shared], b[shared] * excess)
+    excess, where = 1 - 1 / multiplicity[shared], selection(shared)
+    return lambda a, b: ddot(a, b) - ddot(a[where], b[where] * excess)
 
 
 def updater(overlap: Overlap, stack: int = 1) -> Callable[[Vector, float, Vector], None]:
     """A function that does y += a·x in place, on `stack` vectors laid end to end."""
-    shared = (np.arange(stack)[:, None] * overlap.length + overlap.shared).ravel()
 
     def short(y: Vector, a: float, x: Vector) -> None:
         y += x * a
 
-    def long(y: Vector, a: float, x: Vector) -> None:
-        exact = y[shared] + x[shared] * a
-        daxpy(x, y, a=a)
-        y[shared] = exact
+    if overlap.length <= max(SHORT, 8 * overlap.shared.size):
+        return short
+    shared = [selection(overlap.shared + k * overlap.length) for k in range(stack)]
 
-    mostly_private = overlap.length > max(SHORT, 8 * overlap.shared.size)
-    return long if mostly_private else short
+    def long(y: Vector, a: float, x: Vector) -> None:
+        exact = [y[where] + x[where] * a for where in shared]
+        daxpy(x, y, a=a)
+        for where, values in zip(shared, exact, strict=True):
+            y[where] = values
+
+    return long

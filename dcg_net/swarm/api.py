@@ -15,7 +15,7 @@ from dcg_net.agent.settings import Timeouts
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.limits import MAX_MEMBERS
 from dcg_net.problem.arrays import Vector, as_vector
-from dcg_net.problem.block import Block, matrix_digest
+from dcg_net.problem.block import Block, block_state, matrix_digest
 from dcg_net.problem.checked import checked
 from dcg_net.problem.names import check_name, numbered
 from dcg_net.solvers.options import SolverOptions
@@ -110,7 +110,7 @@ class Swarm:
 
         def order(k: int) -> None:
             block, matrix = blocks[k], (matrix_digest(blocks[k]), blocks[k].size)
-            data = block.s if self._matrices.get(k) == matrix else block
+            data = block.s if self._matrices.get(k) == matrix else block_state(block)
             self._matrices[k] = matrix
             first = k == 0
             daemons.send(

@@ -30,7 +30,7 @@ from dcg_net.net.loop import new_loop
 from dcg_net.net.messages import Member, Ping, Stop, read_message
 from dcg_net.net.runner import Offloader
 from dcg_net.net.topology import find_place
-from dcg_net.problem.block import Block
+from dcg_net.problem.block import Block, restore_block
 from dcg_net.problem.overlap import to_runs
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
@@ -90,7 +90,9 @@ class _Member(asyncio.Protocol):
             result.indices = None  # the launcher has them
             self._tell("answer", number, result)
 
-        self._block = block if isinstance(block, Block) else self._block.with_rhs(block)
+        self._block = (
+            restore_block(block) if isinstance(block, dict) else self._block.with_rhs(block)
+        )
         task = Task(self._block, _options(tuple(options.items())), x0, estimate_condition=first)
         watcher = None
         if watched:

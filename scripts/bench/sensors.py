@@ -31,8 +31,12 @@ def _race(system: System, peer: Petsc | None, repeats: int) -> tuple[dict[str, R
         if peer:
             peer.load(system, unit=PARAMETERS)
             runners |= {f"PETSc {name}": partial(peer.solve, name, 2000) for name in SETUPS}
-        warm = interleaved(runners, 1, system)
-        return interleaved({k: runners[k] for k in warm}, repeats, system), first.seconds["startup"]
+        trial = interleaved(runners, 1, system)
+        # A set-up that was three times behind PETSc's best at the trial is not run again.
+        bar = 3 * min((run.seconds for k, run in trial.items() if "PETSc" in k), default=0)
+        again = [k for k in trial if "PETSc" not in k or "none" in k or trial[k].seconds < bar]
+        runs = interleaved({k: runners[k] for k in again}, repeats, system)
+        return trial | runs, first.seconds["startup"]
 
 
 def ten_sensors(findings: Findings, repeats: int) -> None:

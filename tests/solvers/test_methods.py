@@ -119,12 +119,15 @@ def test_auto_factors_what_is_affordable_and_no_more():
     assert solve_in_memory(chain(2), method="cg-classic").preconditioner == "none"
 
 
-def test_large_solid_blocks_get_jacobi_or_on_request_multigrid():
-    blocks = split(poisson(36, 36, 36), np.ones(36**3), 2)
-    automatic, strong = (solve_in_memory(blocks, preconditioner=p) for p in ("auto", "schwarz"))
-    assert automatic.preconditioner == "jacobi"
-    assert strong.iterations < automatic.iterations / 2
-    assert max(relative_residual(blocks, r.x) for r in (automatic, strong)) <= 1e-8
+def test_large_solid_blocks_get_jacobi_if_it_helps_or_on_request_multigrid():
+    S, scale = poisson(36, 36, 36), sparse.diags_array(np.linspace(1, 30, 36**3))
+    even, uneven = (split(matrix, np.ones(36**3), 2) for matrix in (S, scale @ S @ scale))
+    plain, jacobi = solve_in_memory(even), solve_in_memory(uneven)
+    strong = solve_in_memory(even, preconditioner="schwarz")
+    assert (plain.preconditioner, jacobi.preconditioner) == ("none", "jacobi")
+    assert strong.iterations < plain.iterations / 2
+    for blocks, result in ((even, plain), (uneven, jacobi), (even, strong)):
+        assert relative_residual(blocks, result.x) <= 1e-8
 
 
 def test_a_dense_hub_too_large_to_factor_gets_block(monkeypatch):
