@@ -13,6 +13,8 @@ import msgpack
 from dcg_net.net.limits import MAX_HANDSHAKE_BYTES, MAX_ITEMS, MAX_MEMBERS, MAX_NESTING
 
 LENGTH = struct.Struct(">I")
+_read_length = LENGTH.unpack_from
+
 SOLVER_MARK = 0x93
 """The first byte of a solver frame after its length: a msgpack array of three."""
 
@@ -46,19 +48,21 @@ class FrameReader:
                 return
             data, self.unfinished = bytes(self.unfinished), bytearray()
         start, size = 0, len(data)
-        while start < size:
-            end = start + LENGTH.size
-            if end <= size:
-                (length,) = LENGTH.unpack_from(data, start)
-                if not 0 < length <= self.limit:
-                    raise ProtocolError(f"a frame of {length} bytes; the limit is {self.limit}")
-                end += length
+        while size - start >= 4:
+            (length,) = _read_length(data, start)
+            if not 0 < length <= self.limit:
+                raise ProtocolError(f"a frame of {length} bytes; the limit is {self.limit}")
+            end = start + 4 + length
             if end > size:
-                self.unfinished += data[start:]
                 self._wanted = end - start
-                return
+                break
             self.deliver(data[start:end])
+            if end == size:
+                return
             start = end
+        else:
+            self._wanted = 4
+        self.unfinished += data[start:]
 
 
 def framed(payload: bytes) -> bytes:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import cycle
 from statistics import median
 from typing import Any
@@ -24,6 +24,12 @@ class Run:
     iterating: float
     iterations: float
     x: Any = None
+    setting_up: float = 0.0
+
+    @property
+    def solving(self) -> float:
+        """What PETSc and SciPy are timed on: from blocks in place to x in place."""
+        return self.setting_up + self.iterating
 
     @property
     def per_iteration(self) -> float:
@@ -89,20 +95,20 @@ def interleaved(
                 print(f"({name} did not reach the tolerance, and is left out)")
                 del runs[name]
             else:
-                runs[name].append(Run(run.seconds, run.iterating, run.iterations))
+                runs[name].append(replace(run, x=None))
+    timed = ("seconds", "iterating", "iterations", "setting_up")
     return {
-        name: Run(
-            *(median(getattr(r, f) for r in all_) for f in ("seconds", "iterating", "iterations"))
-        )
-        for name, all_ in runs.items()
+        name: Run(**{key: median(getattr(run, key) for run in turns) for key in timed})
+        for name, turns in runs.items()
     }
 
 
 def ours(swarm: Swarm, blocks: list[Block], **options: Any) -> Run:
-    """The time is the caller's: it includes handing out the blocks and gathering x."""
+    """`seconds` is the caller's time: it includes handing out the blocks and gathering x."""
     began = time.perf_counter()
     result = swarm.solve(blocks, rtol=RTOL, **options)
-    return Run(time.perf_counter() - began, result.seconds["iterate"], result.iterations, result.x)
+    seconds, phases = time.perf_counter() - began, result.seconds
+    return Run(seconds, phases["iterate"], result.iterations, result.x, phases["setup"])
 
 
 def with_set_up(swarm: Swarm, blocks: list[Block]) -> Runner:

@@ -52,7 +52,13 @@ def ten_sensors(findings: Findings, repeats: int) -> None:
                 ],
             )
             default, plain = runs["dcg-net"], runs["dcg-net none"].per_iteration
-            solves.append({"graph": topology, "dcg-net ms": 1e3 * default.seconds})
+            solves.append(
+                {
+                    "graph": topology,
+                    "dcg-net ms": 1e3 * default.solving,
+                    "for the caller ms": 1e3 * default.seconds,
+                }
+            )
             steps.append({"graph": topology, "cg ms": 1e3 * plain})
             for label, name in (
                 ("floor", "floor"),
@@ -66,7 +72,8 @@ def ten_sensors(findings: Findings, repeats: int) -> None:
                 solves[-1] |= {
                     "PETSc ms": 1e3 * runs[best].seconds,
                     "PETSc's best": best.removeprefix("PETSc "),
-                    "PETSc ÷ ours": runs[best].seconds / default.seconds,
+                    "PETSc ÷ ours": runs[best].seconds / default.solving,
+                    "PETSc ÷ the caller's": runs[best].seconds / default.seconds,
                     "PETSc start-up s": peer.startup,
                 }
             solves[-1] |= {"our start-up s": startup, "SciPy ms": 1e3 * runs["SciPy"].seconds}

@@ -1,6 +1,7 @@
 """What mutual TLS costs: the same agents, one process each, with it and without."""
 
 import asyncio
+import logging
 import multiprocessing
 import tempfile
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from dcg_net.solvers.result import join
 
 
 def _live(block: Block, settings: dict[str, Any], orders: Connection) -> None:
+    logging.getLogger("dcg_net").setLevel(logging.ERROR)  # the agents are killed at the end
+
     async def live() -> None:
         async with Agent(str(block.name), **settings) as agent:
             orders.send(agent.address)

@@ -9,7 +9,13 @@ import numpy as np
 import pytest
 
 from dcg_net import InputError, SwarmError
+from dcg_net.agent import serve
 from dcg_net.agent.client import fetch_status, submit
+from dcg_net.agent.node import Node
+from dcg_net.agent.settings import AgentSettings
+from dcg_net.net.address import Address
+from dcg_net.net.messages import Ping, Request
+from dcg_net.solvers.options import SolverOptions
 from tests.agents import joined
 from tests.daemons import WAIT, run
 from tests.problems import chain, random_blocks, relative_residual, save
@@ -122,3 +128,37 @@ async def test_a_daemon_without_serve_gives_its_status_and_takes_no_jobs(tmp_pat
     assert (await fetch_status(waiting.address, None, WAIT))["phase"] == "forming"
     with pytest.raises(InputError, match="start it with --serve"):
         await hand(waiting, "job", chain(1)[0])
+
+
+@pytest.fixture
+async def lonely_server():
+    """In this process, so that its limits can be lowered. Its peer never comes."""
+    node = Node(AgentSettings(name="a0", agents=2, patience=10 * WAIT))
+    await node.start()
+    server = serve.Server(node, SolverOptions())
+    running = asyncio.create_task(server.run())
+    yield node.membership
+    server.stop("was stopped")
+    await running
+    await node.close()
+
+
+@pytest.mark.parametrize(
+    ("limit", "cause"), [("MAX_PENDING_JOBS", "2 jobs are waiting"), ("MAX_CLIENTS", "2 clients")]
+)
+async def test_waiting_jobs_and_clients_are_bounded(lonely_server, monkeypatch, limit, cause):
+    monkeypatch.setattr(serve, limit, 2)
+    calls = [hand(lonely_server, job, chain(1)[0]) for job in "abc"]
+    (refused,), waiting = await asyncio.wait(calls, return_when=asyncio.FIRST_COMPLETED)
+    with pytest.raises(InputError, match=cause):
+        refused.result()
+    for call in waiting:
+        assert call.cancel()
+
+
+async def test_a_client_that_never_sends_its_job_is_cut_off(lonely_server, monkeypatch):
+    monkeypatch.setattr(serve, "UPLOAD_SECONDS", 0.05)
+    reader, writer = await asyncio.open_connection(*Address.parse(lonely_server.address))
+    writer.write(Request(wants="submit").frame())
+    assert await asyncio.wait_for(reader.read(), WAIT) == Ping().frame()
+    writer.close()
