@@ -7,7 +7,7 @@ from dcg_net.apps.sensors import SensorProblem
 from dcg_net.errors import InputError
 from dcg_net.files.blocks import write_block
 from dcg_net.files.measurements import measurement_paths, write_measurements
-from dcg_net.files.output import check_writable
+from dcg_net.files.output import check_writable, make_folder
 from dcg_net.files.results import write_solution
 from dcg_net.files.source import visible_files
 from dcg_net.files.topology import write_edge_list
@@ -46,10 +46,7 @@ def _make_room(folder: Path, paths: set[Path], generated: bool) -> None:
         is_table = path.parent == tables and path.suffix == ".csv"
         if path not in paths and (is_table or (path.suffix == ".npz" and not holds_solution(path))):
             raise InputError(f"{path}: this is left from another problem. Use an empty folder.")
-    try:
-        tables.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: the folder cannot be made: {error.strerror}.") from None
+    make_folder(tables)
     for path in paths:
         check_writable(path)
 

@@ -50,9 +50,8 @@ def command(
     from dcg_net.agent.settings import AgentSettings, Timeouts
     from dcg_net.cli.inputs import block_start, with_rhs_files
     from dcg_net.deploy.ranks import Notice, await_notice, check_one_machine, find_rank
-    from dcg_net.deploy.writing import writing_to
     from dcg_net.files.blocks import block_paths, read_block
-    from dcg_net.files.output import check_writable
+    from dcg_net.files.output import check_writable, make_folder
     from dcg_net.problem.checked import checked
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
@@ -66,8 +65,7 @@ def command(
     name, path = paths[rank.number]
     block, part = read_block(path), out / f"{name}.npz"
     task = Task(block, checked(SolverOptions, solver), block_start(x0, block) if x0 else None)
-    with writing_to(out):
-        out.mkdir(parents=True, exist_ok=True)
+    make_folder(out)
     check_writable(part, [*with_rhs_files([path]), x0])
     log_to_stderr(log_format, log_level)
 

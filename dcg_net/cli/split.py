@@ -22,14 +22,11 @@ def command(
     """
     from dcg_net.cli.inputs import split_file
     from dcg_net.files.blocks import block_paths, write_block
-    from dcg_net.files.output import check_writable
+    from dcg_net.files.output import check_writable, make_folder
 
     blocks = split_file(matrix, rhs, agents)
     paths = [out / f"{block.name}.npz" for block in blocks]
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{out}: the folder cannot be made: {error.strerror}.") from None
+    make_folder(out)
     for path in paths:
         check_writable(path, [matrix, rhs])
     try:

@@ -30,6 +30,14 @@ def check_writable(
             probe.unlink()
 
 
+def make_folder(path: Path) -> None:
+    """Make a folder and its parents, unless it is there."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: the folder cannot be made: {error.strerror}.") from None
+
+
 def check_suffix(path: AnyPath, suffixes: Collection[str]) -> str:
     """Return the ending of `path`, in lower case, if it is one of `suffixes`."""
     suffix = Path(path).suffix.lower()

@@ -9,7 +9,6 @@ import contextlib
 import ctypes
 import gc
 import os
-import select
 import signal
 import socket
 import sys
@@ -26,6 +25,7 @@ def main() -> None:
     children: set[int] = set()
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    control.settimeout(0.5)
     member.warm_up()
     gc.collect()
     gc.freeze()  # a collection would write to, and so copy, every page of shared objects
@@ -34,9 +34,10 @@ def main() -> None:
         while os.getppid() == launcher:
             while children and (ended := os.waitpid(-1, os.WNOHANG)[0]):
                 children.remove(ended)
-            if not select.select([control], [], [], 0.5)[0]:
+            try:
+                _, fds, _, _ = socket.recv_fds(control, 1, 1)
+            except TimeoutError:
                 continue
-            _, fds, _, _ = socket.recv_fds(control, 1, 1)
             if not fds:
                 return
             if pid := os.fork():

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import numpy as np
 import psutil
@@ -11,6 +12,7 @@ import pytest
 from scipy.io import mmread
 
 from dcg_net import Agent, Block, InputError, Swarm, SwarmError, launch, solve, split
+from dcg_net.net.loop import allow_open_files
 from tests.daemons import WAIT, until
 from tests.problems import chain, random_blocks, relative_residual, whole
 
@@ -51,6 +53,14 @@ def test_a_swarm_keeps_its_processes_through_changes_of_every_kind():
 
 async def test_solve_works_under_a_running_event_loop():
     assert relative_residual(chain(2), solve(chain(2)).x) <= 1e-8
+
+
+def test_solve_works_in_a_process_with_many_open_files():
+    allow_open_files(0, 4096)
+    with ExitStack() as stack:
+        for _ in range(1100):
+            stack.enter_context(open(os.devnull))
+        assert solve(chain(2)).converged
 
 
 async def test_only_the_launchers_own_daemons_are_admitted():
