@@ -57,6 +57,7 @@ async def test_jobs_are_matched_by_id_in_whatever_order_they_arrive(servers):
     assert [server.exits() for server in swarm] == [0] * 3
 
 
+@pytest.mark.slow
 async def test_a_job_that_an_agent_never_gets_times_out_and_the_next_works(servers):
     swarm, blocks = servers(3, "--patience", 4), chain(3)
     assert all(server.address for server in swarm)
@@ -70,6 +71,7 @@ async def test_a_job_that_an_agent_never_gets_times_out_and_the_next_works(serve
     assert await solved(swarm, "partial", blocks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 async def test_restarted_servers_take_part_in_later_jobs(daemon, reserve, number):
     """In a line: the first returns with no way in, then the middle one at a new address."""
@@ -99,6 +101,7 @@ async def test_an_id_that_is_waiting_cannot_be_given_another_block(servers, daem
         await waiting
 
 
+@pytest.mark.slow
 def test_submit_status_and_metrics_from_the_command_line(tmp_path, servers):
     (server,), (path,) = servers(1, "--metrics", "127.0.0.1:0"), save(chain(1), tmp_path)
     done = run("submit", path, "--to", server.address, "--job", 1, "--out", tmp_path / "r.npz")

@@ -13,6 +13,7 @@ from tests.daemons import run
 from tests.problems import chain, random_blocks, relative_residual, save
 
 
+@pytest.mark.slow
 def test_ten_daemons_started_in_reverse_each_knowing_only_the_previous(tmp_path, daemon, reserve):
     blocks = random_blocks([[(3 * k + j) % 30 for j in (0, 1, 2, 3, 11)] for k in range(10)])
     paths, addresses = save(blocks, tmp_path / "in"), [reserve() for _ in blocks]

@@ -35,6 +35,7 @@ def test_a_folder_is_solved_and_reported(tmp_path):
     assert report["relative_residual"] == pytest.approx(residual, abs=1e-15)
 
 
+@pytest.mark.slow
 def test_a_public_matrix_is_split_and_solved(public_data, tmp_path):
     matrix = public_data / "matrices" / "1138_bus.mtx"
     done = run("solve", matrix, "--rhs", "ones", "--agents", 8, "--out", tmp_path / "x.npy")
@@ -48,6 +49,7 @@ def test_no_convergence_is_exit_1(tmp_path):
     assert (done.returncode, json.loads(done.stdout)["status"]) == (1, "inconsistent")
 
 
+@pytest.mark.slow
 def test_split_writes_blocks_that_add_up_and_mixes_them_with_no_others(tmp_path):
     S, s = whole(rod(1, 20))
     mmwrite(tmp_path / "K.mtx", S)
@@ -85,6 +87,7 @@ def test_bad_input_is_exit_2_and_one_line(tmp_path, arguments, cause):
     assert cause in done.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     save(rod(2, 4000), tmp_path)
     ours, theirs = pty.openpty()

@@ -104,6 +104,7 @@ dcg_net.solve(rod(3, 300_000), preconditioner="none", progress=progress)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_no_process_outlives_the_launcher(number, pytestconfig):
     """The script has no __main__ guard, and one daemon is frozen."""
@@ -140,6 +141,7 @@ def test_a_programs_error_ends_the_launch_and_leaves_no_process():
 SCHWARZ_COUNTS = {"494_bus": 37, "1138_bus": 50, "bcsstk14": 58, "bcsstk18": 95}
 
 
+@pytest.mark.slow
 def test_every_public_matrix_converges_by_default(public_data):
     paths = sorted((public_data / "matrices").iterdir())
     assert SCHWARZ_COUNTS.keys() <= {path.name.split(".")[0] for path in paths}
