@@ -18,8 +18,8 @@ from dcg_net.solvers.system import LONG_STEP
 SMALL = 200
 """Up to this size an explicit dense inverse is quickest, to make and to apply."""
 
-MAX_DENSE = 2500
-"""The largest dense matrix that is worth a Cholesky factor, at a third of n³ operations."""
+MAX_DENSE = 10_000
+"""The largest dense matrix that is factored. Making the factor takes three more copies of it."""
 
 ANY_SPARSE = 3000
 """A sparse matrix up to this size is affordable however it fills in."""
