@@ -11,6 +11,8 @@ find what the format requires is dropped, and all must arrive at the ends of the
 """
 
 from collections.abc import Iterator
+from functools import reduce
+from operator import or_
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -49,19 +51,7 @@ def read_plain(
 
 def is_plain(piece: bytes, positions: int) -> bool:
     """Whether each line is blank, or is `positions` whole numbers and then one decimal number."""
-    codes = np.frombuffer(piece, np.uint8)
-    mask = np.zeros(-(-codes.size // 64) * 64, np.bool_)
-
-    def where(compare: np.ufunc, character: str) -> Bits:
-        if compare is np.equal and ord(character) not in piece:  # far quicker than comparing
-            return np.zeros(mask.size // 64, "<u8")
-        compare(codes, ord(character), out=mask[: codes.size])
-        return np.packbits(mask, bitorder="little").view("<u8")
-
-    digit = where(np.greater_equal, "0") & where(np.less_equal, "9")
-    space, end, point = (where(np.equal, character) for character in " \n.")
-    sign = where(np.equal, "-") | where(np.equal, "+")
-    letter = where(np.equal, "e") | where(np.equal, "E")
+    digit, space, end, point, sign, letter = _classes(piece, " ", "\n", ".", "-+", "eE")
 
     at = _step(end)
     at[0] |= 1
@@ -69,12 +59,32 @@ def is_plain(piece: bytes, positions: int) -> bool:
     blank = at & end
     for _ in range(positions):
         at = _skip(_skip(at & digit, digit) & space, space)
-    at = _optional(at, sign)
-    at = _optional(_skip(at & digit, digit), point) | _step(at & point) & digit  # 1, 1. or .5
-    at = _skip(at, digit)
-    exponent = _skip(_optional(_step(at & letter), sign) & digit, digit)
-    at = _skip(at & ~letter | exponent, space)
-    return np.array_equal(at & end | blank, end)
+    at = at & (digit | point) | _step(at & sign)
+    whole = _skip(at & digit, digit)
+    at = _skip(_step(whole & point) | _step(at & point) & digit, digit) | whole & ~point
+    exponent = _step(at & letter)
+    at = at & ~letter | _skip((exponent | _step(exponent & sign)) & digit, digit)
+    return np.array_equal((_skip(at & space, space) | at) & end | blank, end)
+
+
+def _classes(piece: bytes, *kinds: str) -> list[Bits]:
+    """Where the digits are, and then where each kind of characters is."""
+    codes = np.frombuffer(piece, np.uint8)
+    padded = np.empty(-(-codes.size // 64) * 64, np.bool_)
+    padded[codes.size :] = False
+    mask = padded[: codes.size]
+
+    def where(compare: np.ufunc, values: NDArray[np.uint8], code: int) -> Bits:
+        compare(values, code, out=mask)
+        return np.packbits(padded, bitorder="little").view("<u8")
+
+    digit = where(np.less, np.subtract(codes, ord("0"), out=mask.view(np.uint8)), 10)
+    classes = [digit]
+    for kind in kinds:
+        # Searching for a character is far quicker than comparing.
+        found = [where(np.equal, codes, code) for code in kind.encode() if code in piece]
+        classes.append(reduce(or_, found) if found else np.zeros_like(digit))
+    return classes
 
 
 def _step(cursors: Bits) -> Bits:
@@ -83,15 +93,11 @@ def _step(cursors: Bits) -> Bits:
     return moved
 
 
-def _optional(cursors: Bits, kind: Bits) -> Bits:
-    return cursors & ~kind | _step(cursors & kind)
-
-
 def _skip(cursors: Bits, run: Bits) -> Bits:
+    """Move past `run`. Stray bits are left on its characters, for the next mask to remove."""
     total = cursors + run
     # A run that fills a whole word loses its cursor, which only sends the file the slow way.
     total[1:] += total[:-1] < run[:-1]
-    total &= ~run
     return total
 
 
