@@ -6,12 +6,12 @@ flight on it, and a new one opens as soon as the links that it needs are up.
 """
 
 import asyncio
-import contextlib
 from collections.abc import Awaitable
 from typing import Protocol
 
 import numpy as np
 
+from dcg_net.agent.farewell import Farewell
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address
@@ -88,10 +88,7 @@ class Membership:
         self._groups = GroupBoard()
         self._bridges: set[str] = set()
         self._planner: asyncio.Handle | None = None
-        self._left: set[int] = set()
-        self._told: dict[str, str] = {}
-        self._unanswered: set[Link] = set()
-        self._leaving: asyncio.Event | None = None
+        self._farewell = Farewell()
 
     async def start(self) -> None:
         bound = await self.mesh.listen(Address.parse(self._settings.listen))
@@ -161,32 +158,27 @@ class Membership:
 
     def gone(self) -> list[str]:
         """The members that have said goodbye to this agent."""
-        members = self.roster.members.values() if self._left else ()
-        return [member.name for member in members if member.incarnation in self._left]
+        left = self._farewell.left
+        members = self.roster.members.values() if left else ()
+        return [member.name for member in members if member.incarnation in left]
 
     async def leave(self, seconds: float, linger: bool) -> None:
-        """Say goodbye, and wait for the answers so that nothing sent before it is cut off.
-
-        With `linger`, also wait for partners that may not know that the last job is finished.
-        """
-        self._leaving = asyncio.Event()
+        """With `linger`, also wait for partners that may not know that the last job is finished."""
+        farewell = self._farewell
+        farewell.begun = True
         self.gossip.announce(self.finished)
         self.gossip.flush()
         for link in self.mesh.links.values():
-            self._say_goodbye(link)
+            farewell.say(link)
 
         def in_doubt() -> bool:
             others = set(self.partners()).difference(self.gone())
-            return any(self._told.get(name) != self.finished for name in others)
+            return linger and any(farewell.told.get(name) != self.finished for name in others)
 
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                while self._unanswered or (linger and in_doubt()):
-                    self._leaving.clear()
-                    await self._leaving.wait()
+        await farewell.wait(seconds, in_doubt)
 
     async def close(self) -> None:
-        self._leaving = self._leaving or asyncio.Event()
+        self._farewell.begun = True
         self._channel, self.join = None, []
         self.place, self._indices = None, None
         await self.mesh.close()
@@ -228,7 +220,8 @@ class Membership:
             names.append(place.firsts[place.group - 1])
         for member in map(roster.members.__getitem__, names):
             # One that has left may be started again at its address, with no way in of its own.
-            if member.address and not (self._leaving and member.incarnation in self._left):
+            both_leave = self._farewell.begun and member.incarnation in self._farewell.left
+            if member.address and not both_leave:
                 wanted[member.address] = member.name, member.incarnation
         self.mesh.want(wanted)
 
@@ -244,10 +237,6 @@ class Membership:
 
     def _is_current(self, link: Link) -> bool:
         return self.roster.is_current(link.name, link.incarnation)
-
-    def _say_goodbye(self, link: Link) -> None:
-        self._unanswered.add(link)
-        link.tell(Bye(leaving=True).frame())
 
     # What the mesh reports.
 
@@ -281,21 +270,19 @@ class Membership:
         for rows in self._groups:
             link.tell(rows.frame())
         self._observer.greet(link)
-        if self._leaving:
-            self._say_goodbye(link)
+        if self._farewell.begun:
+            self._farewell.say(link)
         self.refresh()
 
     def unlinked(self, link: Link, cause: str) -> None:
         self.gossip.remove(link)
-        self._unanswered.discard(link)
-        if self._leaving:
-            self._leaving.set()
-        if link.incarnation in self._left or not self._is_current(link):
+        self._farewell.settle(link)
+        if link.incarnation in self._farewell.left or not self._is_current(link):
             return
         self.causes[link.name] = cause
         channel = self._channel
         if channel and (link in channel.links or channel.groups > 1):
-            if self._leaving is None:
+            if not self._farewell.begun:
                 self._log.warning("Lost %s: %s", link.name, cause)
             self.new_epoch()
 
@@ -312,8 +299,7 @@ class Membership:
                 self._observer.noticed(message)
         else:
             raise ProtocolError("a message that has no place on a link")
-        if self._leaving:
-            self._leaving.set()
+        self._farewell.look_again()
 
     def _merge(self, link: Link, gossip: Gossip) -> None:
         try:
@@ -324,14 +310,14 @@ class Membership:
             self._bridges.add(link.name)
         self.refresh()
         if gossip.finished:
-            self._told[link.name] = gossip.finished
+            self._farewell.told[link.name] = gossip.finished
             self._observer.heard_finished(gossip.finished)
 
     def _goodbye(self, link: Link, bye: Bye) -> None:
-        self._unanswered.discard(link)
-        self._told[link.name] = self.finished
+        self._farewell.settle(link)
+        self._farewell.told[link.name] = self.finished
         if bye.leaving:
-            self._left.add(link.incarnation)
+            self._farewell.left.add(link.incarnation)
             self._want_links()
             if self._is_current(link):
                 self._observer.departed(link.name)

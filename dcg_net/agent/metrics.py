@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 import ssl
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, get_args
 
-from dcg_net.agent.node import PHASES, Node
+from dcg_net.agent.node import Node
+from dcg_net.agent.status import Phase
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address
 from dcg_net.net.mesh import describe
@@ -57,7 +58,7 @@ class _Collector:
         status = asyncio.run_coroutine_threadsafe(read(), self._loop).result(10)
         name = status["name"]
         phase = GaugeMetricFamily("dcg_net_phase", "1 for the phase", labels=["agent", "phase"])
-        for known in PHASES:
+        for known in get_args(Phase):
             phase.add_metric([name, known], known == status["phase"])
         yield phase
         gauges = {key: len(status[key]) for key in ("members", "neighbors", "unreachable")}

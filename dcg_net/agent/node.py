@@ -14,10 +14,12 @@ from functools import partial
 from typing import Any, Protocol, TypeVar, cast
 
 from dcg_net.agent.absence import Patience, relapse
-from dcg_net.agent.agreement import Agreement, Disagreement, OutOfStep, Refused
+from dcg_net.agent.agreement import Agreement, OutOfStep, Refused
 from dcg_net.agent.desk import Desk
 from dcg_net.agent.membership import Membership
 from dcg_net.agent.settings import AgentSettings
+from dcg_net.agent.status import Phase, describe_agent
+from dcg_net.agent.stops import as_error, withdrawal
 from dcg_net.agent.work import Keep, Solve, Work
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.channel import Channel
@@ -29,9 +31,9 @@ from dcg_net.net.messages import Absent, Notice, RollCall, Stop
 from dcg_net.net.rounds import PeerFault
 from dcg_net.net.runner import Runner
 from dcg_net.problem.names import listing
-from dcg_net.solvers.result import Result, finite
+from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Solver
-from dcg_net.solvers.task import Task
+from dcg_net.solvers.task import Progress, Task
 
 T = TypeVar("T")
 
@@ -42,8 +44,6 @@ DOOM_SECONDS = 3.0
 
 SUBMITTED = 2**62
 """Job numbers from here up stand for ids, which may be used again. Those below count calls."""
-
-PHASES = ("forming", "idle", "solving", "recovering", "finishing")
 
 _REMEMBERED_STOPS = 16
 
@@ -92,7 +92,8 @@ class Node:
         self._doom: Stop | None = None
         self._stay_until = 0.0
         self._last_job_finished = self._refused = False
-        self._latest: Task | None = None
+        self._progress = Progress()
+        """Of the latest solve."""
 
     async def start(self) -> None:
         allow_open_files(0, 2 * self.settings.agents + MAX_STRANGERS + MAX_CLIENTS + 256)
@@ -109,7 +110,7 @@ class Node:
         """`kept` is what `keep` got in an earlier life: the answer, if the swarm says so."""
         work = Solve(task, self._solver, keep)
         held = (kept.solve_id, kept) if kept and kept.block_id == work.digest.hex() else None
-        self._latest = task
+        self._progress = task.progress
         try:
             result = await self.run(work, number, held)
         except SwarmError as error:
@@ -147,18 +148,8 @@ class Node:
 
     def withdraw(self, why: str | Exception) -> None:
         """End the current job, or else the next, on every agent, and tell them `why`."""
-        name = self.settings.name
-        if isinstance(why, InputError):
-            named = isinstance(why, Disagreement) or str(why).startswith(f"{name}: ")
-            stop = Stop(status="bad_input", message=_short(why if named else f"{name}: {why}"))
-        else:
-            cause = why if isinstance(why, str) else f"failed with {why!r}"
-            message = _short(
-                f"{name} {cause}; start the solve again, with --x0 to keep its progress."
-            )
-            stop = Stop(status="peer_lost", message=message, missing=(name,))
         if not self._refused:
-            self.stop_all(stop)
+            self.stop_all(withdrawal(self.settings.name, why))
 
     async def close(self, linger: bool = True) -> None:
         """With `linger`, first see that every partner knows that the last job is finished."""
@@ -175,34 +166,15 @@ class Node:
             await self.membership.close()
 
     def status(self) -> dict[str, Any]:
-        membership, job, task = self.membership, self._job, self._latest
-        roster, place = membership.roster, membership.place
+        return describe_agent(self.membership, self._phase(), self._progress)
+
+    def _phase(self) -> Phase:
+        job, roster = self._job, self.membership.roster
         if job is None:
-            phase = "idle" if len(roster.members) == roster.agents else "forming"
-        elif not job.patience.running:
-            phase = "finishing" if job.held else "solving"
-        else:
-            phase = "recovering" if job.agreement.inputs else "forming"
-        norms = task.progress.norms if task else []
-        return {
-            "name": self.settings.name,
-            "address": roster.own.address or membership.address,
-            "phase": phase,
-            "agents": roster.agents,
-            "members": sorted(roster.members),
-            "neighbors": place.neighbors if place else [],
-            "unreachable": membership.unreachable(),
-            "parent": place.parent if place else None,
-            "children": place.children if place else [],
-            "depth": place.depth if place else None,
-            "epoch": roster.epoch,
-            "iteration": task.progress.iterations if task else 0,
-            "residual_norm": finite(norms[-1] * task.progress.unit) if task and norms else None,
-            "first_residual_norm": finite(norms[0] * task.progress.unit)
-            if task and norms
-            else None,
-            "traffic": vars(membership.traffic).copy(),
-        }
+            return "idle" if len(roster.members) == roster.agents else "forming"
+        if not job.patience.running:
+            return "finishing" if job.held else "solving"
+        return "recovering" if job.agreement.inputs else "forming"
 
     # An attempt.
 
@@ -310,8 +282,7 @@ class Node:
         if (job := self._job) and job.runner:
             job.runner.abort()
             job.runner = None
-            progress = self._latest.progress.iterations if self._latest else 0
-            worth_it = job.patience.running or job.patience.bears_setback(progress)
+            worth_it = job.patience.running or job.patience.bears_setback(self._progress.iterations)
             job.patience.start()
             if not worth_it and (lost := self.membership.unreachable()):
                 job.last_word = relapse(self.membership, lost)
@@ -374,13 +345,3 @@ class Node:
     def doom(self) -> DcgError | None:
         """Why this agent can never take part, if so."""
         return as_error(self._doom) if self._doom else None
-
-
-def as_error(stop: Stop) -> DcgError:
-    if stop.status == "bad_input":
-        return InputError(stop.message)
-    return SwarmError(stop.message, stop.status, stop.missing)
-
-
-def _short(text: object) -> str:
-    return str(text).encode(errors="backslashreplace").decode()[:4096]

@@ -14,7 +14,8 @@ from functools import partial
 from dcg_net.agent.absence import Absences
 from dcg_net.agent.agreement import OutOfStep
 from dcg_net.agent.desk import answer
-from dcg_net.agent.node import SUBMITTED, Node, as_error
+from dcg_net.agent.node import SUBMITTED, Node
+from dcg_net.agent.stops import as_error
 from dcg_net.agent.work import digest
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net import codec
