@@ -3,10 +3,10 @@
 The names here and in `dcg_net.apps` are the whole public API.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.lazy import lazy_names
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent
@@ -30,21 +30,16 @@ __all__ = [
 ]
 
 # Imported on first use, so that `dcg-net --help` and health checks do not pay for SciPy.
-_HOMES = {
-    "Agent": "agent.api",
-    "Block": "problem.block",
-    "Result": "solvers.result",
-    "Swarm": "swarm.api",
-    "launch": "swarm.api",
-    "solve": "swarm.api",
-    "split": "problem.split",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'dcg_net' has no attribute {name!r}")
-    return getattr(import_module(f"dcg_net.{_HOMES[name]}"), name)
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "agent.api": "Agent",
+        "problem.block": "Block",
+        "problem.split": "split",
+        "solvers.result": "Result",
+        "swarm.api": "Swarm launch solve",
+    },
+)
 
 
 def __dir__() -> list[str]:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net import Block
+from dcg_net.files.blocks import block_paths
 
 
 def whole(blocks):
@@ -71,3 +72,7 @@ def save(blocks, folder, names=None):
         paths.append(folder / f"{name}.npz")
         np.savez(paths[-1], indices=block.indices, s=block.s, **matrix)
     return paths
+
+
+def read_problem(folder):
+    return [Block.load(path) for path in block_paths(folder).values()]

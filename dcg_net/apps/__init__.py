@@ -1,7 +1,8 @@
 """The paper's applications: sensor fusion, separable QPs and SQP, and Theorem 1's figures."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dcg_net.lazy import lazy_names
 
 if TYPE_CHECKING:
     from dcg_net.apps.fusion import Estimate, fuse
@@ -29,27 +30,18 @@ __all__ = [
 ]
 
 # Imported on first use, so that a daemon loads only the application that it runs.
-_HOMES = {
-    "Estimate": "fusion",
-    "Guarantees": "theory",
-    "NLP": "nlp",
-    "QP": "qp",
-    "SensorProblem": "sensors",
-    "Solution": "separable",
-    "analyze": "theory",
-    "centralized_cg": "theory",
-    "fuse": "fusion",
-    "launch_qp": "qp",
-    "sensor_problem": "sensors",
-    "solve_nlp": "sqp",
-    "solve_qp": "qp",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'dcg_net.apps' has no attribute {name!r}")
-    return getattr(import_module(f"dcg_net.apps.{_HOMES[name]}"), name)
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "fusion": "Estimate fuse",
+        "nlp": "NLP",
+        "qp": "QP launch_qp solve_qp",
+        "sensors": "SensorProblem sensor_problem",
+        "separable": "Solution",
+        "sqp": "solve_nlp",
+        "theory": "Guarantees analyze centralized_cg",
+    },
+)
 
 
 def __dir__() -> list[str]:

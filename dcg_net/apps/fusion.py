@@ -18,12 +18,12 @@ from scipy.linalg import norm, solve_triangular
 from dcg_net.apps.information import Information, pool
 from dcg_net.apps.network import Coupling, Network
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Matrix, Vector, as_matrix, as_vector
+from dcg_net.problem.arrays import Matrix, Vector, as_dense, as_matrix, as_vector
 from dcg_net.problem.block import Block
 from dcg_net.problem.checked import checked
 from dcg_net.problem.names import listing
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.result import Result, Status
+from dcg_net.solvers.result import Result, Status, count_startup
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent
@@ -72,8 +72,7 @@ async def fuse(
     """
     began = time.perf_counter()
     settings = checked(SolverOptions, options)
-    M, y = as_matrix(M, f"{agent.name}: M"), as_vector(y, f"{agent.name}: y")
-    M = M if isinstance(M, np.ndarray) else M.toarray()
+    M, y = as_dense(as_matrix(M, f"{agent.name}: M")), as_vector(y, f"{agent.name}: y")
     n = M.shape[1]
     if len(M) != y.size or n == 0:
         raise InputError(
@@ -123,7 +122,7 @@ async def fuse(
         options = options | {"rtol": settings.rtol or 1e-8, "atol": 0.0}
 
     result = _total(solves, multipliers, status, message)
-    count_startup(result, began)
+    count_startup(result, time.perf_counter() - began)
     return Estimate(theta, float(norm(error)), len(solves), result)
 
 
@@ -205,9 +204,3 @@ def _total(solves: list[Result], multipliers: Vector, status: Status, message: s
         traffic={key: sum(solve.traffic[key] for solve in solves) for key in last.traffic},
         recoveries=sum(solve.recoveries for solve in solves),
     )
-
-
-def count_startup(result: Result, began: float) -> None:
-    """Book as startup all the time since `began` that the solver did not account for."""
-    working = result.seconds["setup"] + result.seconds["iterate"]
-    result.seconds["startup"] = max(time.perf_counter() - began - working, 0.0)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import norm
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Matrix, Vector
+from dcg_net.problem.arrays import ROUNDING, Matrix, Vector
 from dcg_net.problem.names import listing
 
 if TYPE_CHECKING:
@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 _SINGULAR = 1e-14
 """G's eigenvalue ratio, with unit diagonal, below which rounding hides its rank."""
-
-_ROUNDING = 100 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Information:
 
     def accepts(self, theta: Vector, error: Vector, rtol: float, atol: float) -> bool:
         # Rounding y moves θ this much, which matters where θ is zero and y is not.
-        excess = np.maximum(abs(error) - _ROUNDING * self.y_size * abs(self.W).max(axis=1), 0)
+        excess = np.maximum(abs(error) - ROUNDING * self.y_size * abs(self.W).max(axis=1), 0)
         return bool(norm(excess) <= atol) or all(
             norm(weights * excess) <= rtol * norm(weights * theta) for weights in (1, self.units)
         )

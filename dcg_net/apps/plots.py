@@ -9,6 +9,7 @@ import numpy as np
 
 from dcg_net.errors import InputError
 from dcg_net.files.output import atomic_write, check_suffix
+from dcg_net.problem.names import counted
 
 try:
     import matplotlib
@@ -108,7 +109,7 @@ def _draw_swarm(axes: Axes, places: Mapping[str, Mapping[str, Any]]) -> None:
         )
     axes.margins(0.1)
     axes.set_axis_off()
-    axes.set_title(f"{len(graph)} agent{'s' * (len(graph) != 1)}")
+    axes.set_title(counted(len(graph), "agent"))
     axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3)
 
 

@@ -17,7 +17,6 @@ from numpy.linalg import norm
 
 from dcg_net.apps.condensing import Condensed
 from dcg_net.apps.separable import (
-    ROUNDING,
     SharedRows,
     Solution,
     coupling,
@@ -26,7 +25,7 @@ from dcg_net.apps.separable import (
     vector,
 )
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Matrix, as_symmetric
+from dcg_net.problem.arrays import ROUNDING, Matrix, as_symmetric
 from dcg_net.problem.block import Block
 from dcg_net.problem.checked import checked
 from dcg_net.solvers.options import SolverOptions

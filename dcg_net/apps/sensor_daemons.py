@@ -9,22 +9,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from dcg_net.agent.api import Agent
-from dcg_net.apps.fusion import Estimate, count_startup, fuse
+from dcg_net.apps.fusion import Estimate, fuse
 from dcg_net.errors import SwarmError
 from dcg_net.files.measurements import read_measurements
-from dcg_net.solvers.result import join
+from dcg_net.solvers.result import count_startup, join
 from dcg_net.swarm.api import launch
 
 
 def fuse_locally(
-    sensors: Mapping[str, Any], arguments: Mapping[str, Any], **timeouts: float
+    sensors: Mapping[str, Any], arguments: Mapping[str, Any], **launching: Any
 ) -> Estimate:
     """Each sensor has a file's path, or (M, y). `arguments` are the rest of `fuse`'s."""
     began = time.perf_counter()
     each = {name: {"source": source, **arguments} for name, source in sensors.items()}
-    parts = [Estimate(**answer) for answer in launch(_sensor, each, **timeouts).values()]
+    parts = [Estimate(**answer) for answer in launch(_sensor, each, **launching).values()]
     result = join([part.result for part in parts])
-    count_startup(result, began)
+    count_startup(result, time.perf_counter() - began)
     return dataclasses.replace(parts[0], result=result)
 
 

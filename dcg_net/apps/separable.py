@@ -6,14 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Indices, Matrix, Vector, as_indices, as_matrix, as_vector
+from dcg_net.problem.arrays import (
+    Indices,
+    Matrix,
+    Vector,
+    as_dense,
+    as_indices,
+    as_matrix,
+    as_vector,
+)
 from dcg_net.solvers.result import Status
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent
-
-ROUNDING = 100 * float(np.finfo(float).eps)
-"""What rounding may leave of a sum, relative to the size of its terms."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,7 +110,7 @@ def matrix(value: Any, what: str, rows: int | None, columns: int) -> Matrix:
     wanted = (checked.shape[0] if rows is None else rows, columns)
     if checked.shape != wanted:
         raise InputError(f"{what} has shape {checked.shape}, but must have {wanted}.")
-    return checked if isinstance(checked, np.ndarray) else checked.toarray()
+    return as_dense(checked)
 
 
 def _as_rows(value: Any) -> Any:

@@ -15,9 +15,9 @@ import numpy as np
 
 from dcg_net.apps.condensing import Condensed
 from dcg_net.apps.nlp import NLP, Callbacks
-from dcg_net.apps.separable import ROUNDING, SharedRows, Solution, typical_curvature, vector
+from dcg_net.apps.separable import SharedRows, Solution, typical_curvature, vector
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Vector
+from dcg_net.problem.arrays import ROUNDING, Vector
 from dcg_net.problem.block import Block
 from dcg_net.problem.checked import checked
 from dcg_net.solvers.options import SolverOptions

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from dcg_net.problem.names import counted
+
 
 def command(
     names: Annotated[
@@ -28,5 +30,5 @@ def command(
     from dcg_net.deploy.certs import issue_certificates
 
     homes = issue_certificates(names, out, days=days, renew=renew)
-    count = f"{len(homes)} certificate{'s' * (len(homes) > 1)}"
+    count = counted(len(homes), "certificate")
     print(f"Issued {count} in {out}. Keep {out / 'ca-key.pem'} away from the agents.")

@@ -2,7 +2,7 @@
 
 from dcg_net.cli import options as o
 from dcg_net.cli.fuse import show_estimate
-from dcg_net.cli.render import exit_with, reporting_failure
+from dcg_net.cli.render import exit_with, progress_bar, reporting_failure
 
 
 def command(
@@ -31,8 +31,8 @@ def command(
     problem = sensor_problem("strong")
     if not json:
         print("Ten sensors, each a process with ten noisy measurements, estimate ten parameters.\n")
-    with reporting_failure(json):
-        estimate = fuse_locally(problem.data, {"edges": problem.edges, **solver})
+    with reporting_failure(json), progress_bar(rtol) as progress:
+        estimate = fuse_locally(problem.data, {"edges": problem.edges, **solver}, progress=progress)
     central = problem.least_squares()
     show_estimate(estimate, json, central=central.tolist())
     if not json:

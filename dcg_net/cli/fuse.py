@@ -8,7 +8,7 @@ import typer
 
 from dcg_net.cli import options as o
 from dcg_net.cli.logs import log_to_stderr
-from dcg_net.cli.render import exit_with, reporting_failure, show
+from dcg_net.cli.render import exit_with, progress_bar, reporting_failure, show
 from dcg_net.errors import InputError
 
 if TYPE_CHECKING:
@@ -112,7 +112,8 @@ def command(
             estimate = fuse_as(Agent(name, len(graph.sensors), **network), str(source), arguments)
         else:
             files = {sensor: str(path) for sensor, path in paths.items()}
-            estimate = fuse_locally(files, arguments, **timeouts)
+            with progress_bar(rtol) as progress:
+                estimate = fuse_locally(files, arguments, progress=progress, **timeouts)
     if out:
         write_solution(out, estimate.theta)
     show_estimate(estimate, json)

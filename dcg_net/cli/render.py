@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from dcg_net.errors import SwarmError
+from dcg_net.problem.names import counted
 
 if TYPE_CHECKING:
     from dcg_net.solvers.result import Result
@@ -97,10 +98,6 @@ def progress_bar(rtol: float | None) -> Iterator[Callable[[dict[str, Any]], None
 
 def describe_traffic(traffic: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in traffic.items())
-
-
-def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def _duration(seconds: float) -> str:

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from dcg_net.cli import options as o
-from dcg_net.cli.render import counted
 from dcg_net.errors import InputError
+from dcg_net.problem.names import counted
 
 
 def command(

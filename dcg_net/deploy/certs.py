@@ -20,11 +20,11 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from dcg_net.deploy.writing import write_file, writing_to
 from dcg_net.errors import InputError
+from dcg_net.net.tls import AGENT_FILES
 from dcg_net.problem.names import check_name, listing
 
 DEFAULT_DAYS = 825
 MAX_DAYS = 3650
-AGENT_FILES = ("ca.pem", "cert.pem", "key.pem")
 SERVER_NAME = "dcg-net"
 """In every certificate, for clients that insist on checking a host name, as Prometheus does."""
 

@@ -11,12 +11,13 @@ import tomli_w
 from pydantic import AfterValidator
 
 from dcg_net.agent.settings import Timeouts
-from dcg_net.deploy.certs import AGENT_FILES, check_certifiable
+from dcg_net.deploy.certs import check_certifiable
 from dcg_net.errors import InputError
 from dcg_net.files.blocks import block_paths, read_block
 from dcg_net.files.matrices import rhs_beside
 from dcg_net.files.source import stem_and_suffix
 from dcg_net.net.address import Address
+from dcg_net.net.tls import AGENT_FILES
 from dcg_net.problem.arrays import Indices
 from dcg_net.problem.checked import checked
 from dcg_net.problem.names import check_name

@@ -13,7 +13,7 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.source import parsing
-from dcg_net.problem.arrays import Matrix, as_vector
+from dcg_net.problem.arrays import Matrix, as_vector, check_pointers
 
 _SCIPY_KEYS = {"format", "shape", "data"}
 
@@ -65,13 +65,6 @@ def from_triplets(arrays: Mapping[str, Any], name: str, size: int, path: Path, b
             )
     places = (row.astype(np.int64) - base, column.astype(np.int64) - base)
     return sparse.coo_array((data, places), shape=(size, size))
-
-
-def check_pointers(matrix: Matrix) -> None:
-    """Raise ValueError for a compressed sparse array that would lead SciPy outside its memory."""
-    matrix.check_format(full_check=True)
-    if (np.diff(matrix.indptr) < 0).any():  # which that check misses if the last pointer is 0
-        raise ValueError("the sparse matrix's pointers decrease")
 
 
 def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:

@@ -54,11 +54,6 @@ def block_paths(folder: AnyPath) -> dict[str, Path]:
     return by_agent(blocks, folder, f"block files ({_KINDS})")
 
 
-def read_problem(folder: AnyPath) -> list[Block]:
-    """Every block in a folder, in the order of their names."""
-    return [read_block(path) for path in block_paths(folder).values()]
-
-
 def write_block(path: AnyPath, block: Block) -> None:
     """Write NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx, by the ending of `path`."""
     suffix = check_suffix(path, SUFFIXES)

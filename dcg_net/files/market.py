@@ -20,7 +20,7 @@ from dcg_net.files.limits import check_sparse_shape
 from dcg_net.files.numerals import decimal_mark, to_number
 from dcg_net.files.plain_entries import read_plain
 from dcg_net.files.source import as_text, at_line, quoted, read_utf8
-from dcg_net.problem.arrays import Matrix
+from dcg_net.problem.arrays import ONLY_REAL, Matrix
 
 _BANNER = re.compile(rb"\s*%+ ?MatrixMarket\b", re.IGNORECASE)
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -149,12 +149,7 @@ def _lines(data: bytes, start: int, line: int) -> Iterator[tuple[int, int, str]]
 def _banner_words(banner: str, path: Path, line: int) -> tuple[str, str, str]:
     words = banner.lower().partition("matrixmarket")[2].split()
     if "complex" in words:
-        raise at_line(
-            path,
-            line,
-            "the entries are complex, and only real systems are solved. "
-            "Write a Hermitian system in its real form, [[Re, -Im], [Im, Re]].",
-        )
+        raise at_line(path, line, f"the entries are complex, {ONLY_REAL}")
     if "pattern" in words:
         raise at_line(
             path,

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
-from dcg_net.files.archives import check_pointers
 from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.source import CHUNK_BYTES, parsing
+from dcg_net.problem.arrays import check_pointers
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

@@ -24,7 +24,7 @@ from dcg_net.files.source import (
     visible_files,
 )
 from dcg_net.problem.arrays import Vector
-from dcg_net.solvers.result import Result, Status
+from dcg_net.solvers.result import FAILURES, Result, Status
 
 SOLUTION_SUFFIXES = (".npy", ".mtx", ".mat", ".csv")
 PART_SUFFIXES = (".npz",)
@@ -34,7 +34,6 @@ SOLUTION_COMMENT = "dcg-net solution"
 SOLUTION_CSV = re.compile(rb"(?:-?\d\.\d{16}e[-+]\d+\n)++")
 """Tells a solution in CSV from measurements that lack a column."""
 
-_SWARM_FAILURES = ("peer_lost", "incomplete_swarm")
 _NUMBER = (int, float)
 _REPORT_TYPES: dict[str, Any] = {
     **dict.fromkeys(("message", "method", "preconditioner", "solve_id", "block_id"), str),
@@ -70,7 +69,7 @@ def write_part(path: AnyPath, result: Result) -> Path:
     """
     check_suffix(path, PART_SUFFIXES)
     target = Path(path)
-    if result.status in _SWARM_FAILURES and _may_be_converged(target):
+    if result.status in FAILURES and _may_be_converged(target):
         target = target.with_name(target.stem + UNCONVERGED)
     indices = np.arange(result.x.size) if result.indices is None else result.indices
     report = json.dumps(result.report())

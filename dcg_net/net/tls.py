@@ -9,6 +9,8 @@ from pathlib import Path
 
 from dcg_net.errors import InputError
 
+AGENT_FILES = ("ca.pem", "cert.pem", "key.pem")
+
 _CAUSES = {
     "has expired": "its certificate has expired; issue a new one with dcg-net certs",
     "not yet valid": "its certificate is not valid yet; check both machines' clocks",
@@ -31,7 +33,7 @@ class Credentials:
     """An agent's folder of ca.pem, cert.pem and key.pem, loaded and tried out."""
 
     def __init__(self, folder: Path) -> None:
-        for file in ("ca.pem", "cert.pem", "key.pem"):
+        for file in AGENT_FILES:
             if not (folder / file).is_file():
                 raise InputError(
                     f"{folder}: there is no {file}. --tls takes one agent's folder, "

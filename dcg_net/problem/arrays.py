@@ -23,6 +23,14 @@ MAX_UNKNOWNS = 2**31 - 1
 SYMMETRY_TOLERANCE = 1e-9
 """Relative to the largest entry. Residuals use S as given, so slack here cannot fake an answer."""
 
+ROUNDING = 100 * float(np.finfo(float).eps)
+"""What rounding may leave of a sum, relative to the size of its terms."""
+
+ONLY_REAL = (
+    "and only real systems are solved. "
+    "Write a Hermitian system in its real form, [[Re, -Im], [Im, Re]]."
+)
+
 
 def as_matrix(value: Any, what: str, base: int = 0) -> Matrix:
     """Return a finite float64 copy of a dense or sparse matrix of any shape."""
@@ -39,9 +47,7 @@ def as_matrix(value: Any, what: str, base: int = 0) -> Matrix:
     _require_real(value.dtype, what)
     try:
         if hasattr(value, "check_format"):
-            value.check_format(full_check=True)
-            if (np.diff(value.indptr) < 0).any():  # which SciPy misses if the last pointer is 0
-                raise ValueError("its index pointers must not decrease")
+            check_pointers(value)
         # Any other format is copied by the conversion.
         matrix = sparse.csr_array(value.astype(np.float64, copy=value.format in ("csr", "bsr")))
     except ValueError as error:
@@ -102,6 +108,17 @@ def as_indices(value: Any, what: str, base: int = 0) -> Indices:
     return indices - base
 
 
+def check_pointers(matrix: Matrix) -> None:
+    """Raise ValueError for a compressed sparse array that would lead SciPy outside its memory."""
+    matrix.check_format(full_check=True)
+    if (np.diff(matrix.indptr) < 0).any():  # which that check misses if the last pointer is 0
+        raise ValueError("its index pointers decrease")
+
+
+def as_dense(matrix: Matrix) -> Matrix:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def largest(values: Matrix) -> float:
     """The largest magnitude in a dense or sparse array; 0 for an empty one."""
     data = values if isinstance(values, np.ndarray) else values.data
@@ -128,10 +145,7 @@ def _real(value: Any, what: str) -> Vector:
 
 def _require_real(dtype: np.dtype[Any], what: str) -> None:
     if dtype.kind == "c":
-        raise InputError(
-            f"{what} is complex, and only real systems are solved. "
-            "Write a Hermitian system in its real form, [[Re, -Im], [Im, Re]]."
-        )
+        raise InputError(f"{what} is complex, {ONLY_REAL}")
     if dtype.kind not in "biuf":
         raise InputError(f"{what} must hold numbers, but holds {dtype.name} values.")
 

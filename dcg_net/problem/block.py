@@ -10,7 +10,15 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Indices, Matrix, Vector, as_indices, as_symmetric, as_vector
+from dcg_net.problem.arrays import (
+    ONLY_REAL,
+    Indices,
+    Matrix,
+    Vector,
+    as_indices,
+    as_symmetric,
+    as_vector,
+)
 
 
 class Block:
@@ -131,7 +139,7 @@ def _operator(S: Any, label: str) -> Matrix:
     if S.shape[0] != S.shape[1]:
         raise InputError(f"{label}S must be square, but is {S.shape[0]} × {S.shape[1]}.")
     if np.dtype(S.dtype).kind == "c":
-        raise InputError(f"{label}S is complex, and only real systems are solved.")
+        raise InputError(f"{label}S is complex, {ONLY_REAL}")
     return S
 
 

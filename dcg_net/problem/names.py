@@ -24,6 +24,10 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join(names[:_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
 def numbered(count: int) -> list[str]:
     """Names for agents that have none, which sort in the order of their numbers."""
     return [f"agent{k:0{len(str(count - 1))}}" for k in range(count)]

@@ -1,5 +1,8 @@
 """One sentence for each way in which a solve can end: the cause, and what to try."""
 
+from collections.abc import Sequence
+
+from dcg_net.problem.names import counted, listing
 from dcg_net.solvers.result import Result
 
 _ADVICE = {
@@ -23,7 +26,14 @@ def advice(result: Result) -> str:
     strongest = result.preconditioner == "schwarz"
     stalled = (result.status, result.method) == ("stagnated", "admm")
     return (_ADMM_STALLED if stalled else _ADVICE[result.status]).format(
-        iterations=f"{result.iterations} iteration{'' if result.iterations == 1 else 's'}",
+        iterations=counted(result.iterations, "iteration"),
         relative=f"{result.relative_residual:.2g}",
         stronger="fewer agents" if strongest else "--method cg --preconditioner schwarz",
+    )
+
+
+def admm_not_definite(agents: Sequence[str], rho: float) -> str:
+    return (
+        f"ADMM needs Sᵢ + ρI to be positive definite, and at {listing(agents)} it is not; raise "
+        f"--rho above {rho:.3g}, or use --method cg, which needs only the sum to be semi-definite."
     )

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from dcg_net.problem.arrays import Matrix, Vector
+from dcg_net.problem.arrays import Matrix, Vector, as_dense
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.system import LONG_STEP
 
@@ -78,7 +78,7 @@ def exact(A: Matrix, shift: Vector | float) -> Factor:
     """Factor A + diag(shift), which must be positive definite."""
     n = A.shape[0]
     if n <= SMALL:
-        return Factor(_inverse(A.toarray() if sparse.issparse(A) else A, shift).dot)
+        return Factor(_inverse(as_dense(A), shift).dot)
     if sparse.issparse(A):
         return _sparse_factor(_shifted(A, shift))
     try:  # NumPy's Cholesky lets go of the GIL, so heartbeats go on

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dcg_net.problem.arrays import Indices, Matrix, Vector
+from dcg_net.problem.arrays import Indices, Matrix, Vector, as_dense
 from dcg_net.problem.overlap import Overlap
 from dcg_net.solvers.collective import Collective, T
 from dcg_net.solvers.factor import (
@@ -81,7 +81,7 @@ async def block(net: Collective, S: Matrix, magnitude: float) -> Preconditioner:
     """
     overlap = net.overlap
     sets = await local_step(net, partial(_index_sets, overlap))
-    pieces = await local_step(net, lambda: [_dense(_part(S, where)) for where, _ in sets])
+    pieces = await local_step(net, lambda: [as_dense(_part(S, where)) for where, _ in sets])
     # The sets, by number, that each neighbor inverts for this agent, and this agent for each.
     theirs: list[list[int]] = [[] for _ in overlap.neighbors]
     mine: list[list[int]] = [[] for _ in overlap.neighbors]
@@ -171,10 +171,6 @@ def _part(S: Matrix, where: Indices) -> Matrix:
     return S[where][:, where] if sparse.issparse(S) else S[where[:, None], where]
 
 
-def _dense(A: Matrix) -> Matrix:
-    return A.toarray() if sparse.issparse(A) else A
-
-
 def _pack(S: Matrix, where: Indices) -> bytes:
     part = _part(S, where)
     if not sparse.issparse(part):
@@ -198,7 +194,7 @@ def _add_up(S: Matrix, positions: list[Indices], parcels: list[bytes]) -> Matrix
     if not sparse.issparse(S):
         total = S.copy()
         for where, part in parts:
-            total[where[:, None], where] += _dense(part)
+            total[where[:, None], where] += as_dense(part)
         return total
     if not parts:
         return S

@@ -87,6 +87,12 @@ def finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def count_startup(result: Result, elapsed: float) -> None:
+    """Book as startup all of the `elapsed` seconds that the solver did not account for."""
+    working = result.seconds["setup"] + result.seconds["iterate"]
+    result.seconds["startup"] = max(elapsed - working, 0.0)
+
+
 def join(parts: Sequence[Result]) -> Result:
     """The whole solution from agents' parts of it, with their traffic added up."""
     statuses = [part.status for part in parts]

@@ -16,10 +16,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.problem.arrays import Matrix, largest
 from dcg_net.problem.block import Block, matrix_digest
-from dcg_net.problem.names import listing
 from dcg_net.solvers import factor, preconditioners
 from dcg_net.solvers.admm import admm, typical_diagonal
-from dcg_net.solvers.advice import advice
+from dcg_net.solvers.advice import admm_not_definite, advice
 from dcg_net.solvers.basis import Basis
 from dcg_net.solvers.cg import cg
 from dcg_net.solvers.classic import classic
@@ -196,9 +195,6 @@ class Solver:
             result.status = "indefinite"
         result.message = advice(result)
         if result.status == "indefinite" and setup.not_definite and options.method == "admm":
-            result.message = (
-                f"ADMM needs Sᵢ + ρI to be positive definite, and at {listing(setup.not_definite)} "
-                f"it is not; raise --rho above {math.ldexp(setup.rho, setup.exponent):.3g}, or use "
-                "--method cg, which needs only the sum to be semi-definite."
-            )
+            rho = math.ldexp(setup.rho, setup.exponent)
+            result.message = admm_not_definite(setup.not_definite, rho)
         return result

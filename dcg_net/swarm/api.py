@@ -19,7 +19,7 @@ from dcg_net.problem.block import Block, block_state, matrix_digest
 from dcg_net.problem.checked import checked
 from dcg_net.problem.names import check_name, numbered
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.result import Result, join
+from dcg_net.solvers.result import Result, count_startup, join
 from dcg_net.solvers.task import Task
 from dcg_net.swarm.daemons import Daemons
 from dcg_net.swarm.program import locate_program
@@ -83,8 +83,7 @@ class Swarm:
         except BaseException:
             self.close()
             raise
-        working = result.seconds["setup"] + result.seconds["iterate"]
-        result.seconds["startup"] = max(time.perf_counter() - began - working, 0.0)
+        count_startup(result, time.perf_counter() - began)
         return result
 
     def _start_daemons(self, blocks: list[Block]) -> None:
@@ -167,6 +166,7 @@ def launch(
     program: Callable[..., Coroutine[Any, Any, Any]],
     arguments: Mapping[str, Mapping[str, Any]],
     *,
+    progress: Progress | None = None,
     peer_timeout: float | None = None,
     patience: float | None = None,
 ) -> dict[str, Any]:
@@ -183,8 +183,8 @@ def launch(
     try:
         daemons.start(range(len(names)), [None] * len(names))
         for k, name in enumerate(names):
-            daemons.send(k, "run", where, dict(arguments[name]))
-        answers, failure = _gather(daemons, 0, None, None)
+            daemons.send(k, "run", where, dict(arguments[name]), k == 0 and bool(progress))
+        answers, failure = _gather(daemons, 0, None, progress)
     finally:
         daemons.close()
     if failure:

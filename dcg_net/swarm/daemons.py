@@ -14,21 +14,18 @@ import time
 import weakref
 from collections import deque
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from dcg_net.agent.settings import Timeouts
 from dcg_net.errors import InputError, SwarmError
-from dcg_net.net import codec
-from dcg_net.net.frames import LENGTH, FrameReader, framed
 from dcg_net.net.loop import allow_open_files
 from dcg_net.problem.arrays import Indices
+from dcg_net.swarm import orders
 
 FANOUT = 10
 """Daemons join one another in a tree this wide, which only carries the first gossip."""
 
 START_SECONDS = 120.0
-_UNLIMITED = 2**32 - 1
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS")
 
 
@@ -86,12 +83,10 @@ class Daemons:
 
     def send(self, k: int, *message: Any) -> None:
         """A daemon that cannot be reached is reported by `next_event`."""
-        payload = codec.pack(message)
-        if len(payload) > _UNLIMITED:
-            raise InputError(f"{self.names[k]}: a local daemon takes at most 4 GiB of data.")
+        frame = orders.frame(*message)
         try:
             if k in self._sockets:
-                self._sockets[k].sendall(framed(payload))
+                self._sockets[k].sendall(frame)
         except OSError:
             self._lose(k)
 
@@ -118,7 +113,8 @@ class Daemons:
         ours, theirs = socket.socketpair()
         ours.settimeout(self._send_seconds)
         self._sockets[k] = ours
-        reader = FrameReader(partial(_receive, self._events, k), _UNLIMITED)
+        events = self._events  # not self, whose collection must end the daemons
+        reader = orders.reader(lambda message: events.append((k, message)))
         self._selector.register(ours, selectors.EVENT_READ, (k, reader))
         with theirs, contextlib.suppress(OSError):  # with no nursery, the daemon's socket closes
             socket.send_fds(self._control, [b"."], [theirs.fileno()])
@@ -128,10 +124,6 @@ class Daemons:
         with self._sockets.pop(k) as lost:
             self._selector.unregister(lost)
         self._events.append((k, ["died"]))
-
-
-def _receive(events: deque[tuple[int, list[Any]]], k: int, frame: bytes) -> None:
-    events.append((k, codec.unpack(memoryview(frame)[LENGTH.size :])))
 
 
 def _environment() -> dict[str, str]:

@@ -1,19 +1,12 @@
-"""A launched daemon: the same `Node` as in `dcg-net agent`, told what to do over a private socket.
-
-Messages both ways are framed lists that open with a word:
-
-    to the daemon     start SETTINGS SECRET, join ADDRESSES INDICES,
-                      solve NUMBER BLOCK-OR-S X0 OPTIONS FIRST WATCHED, run PROGRAM ARGUMENTS,
-                      stop WHY WHO
-    to the launcher   listening ADDRESS, status STATUS, answer NUMBER VALUE
-"""
+"""A launched daemon: the same `Node` as in `dcg-net agent`, which obeys the launcher's orders."""
 
 import asyncio
 import logging
 import socket
 import sys
 import traceback
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any, cast
 
@@ -25,7 +18,6 @@ from dcg_net.agent.node import Node
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net import codec
-from dcg_net.net.frames import LENGTH, FrameReader, framed
 from dcg_net.net.loop import new_loop
 from dcg_net.net.messages import Member, Ping, Stop, read_message
 from dcg_net.net.runner import Offloader
@@ -35,16 +27,15 @@ from dcg_net.problem.overlap import to_runs
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
+from dcg_net.swarm import orders
 from dcg_net.swarm.program import find_program
-
-UNLIMITED = 2**32 - 1
 
 
 class _Member(asyncio.Protocol):
     def __init__(self) -> None:
-        self.orders: asyncio.Queue[list[Any] | None] = asyncio.Queue()
+        self._orders: asyncio.Queue[list[Any]] = asyncio.Queue()
         self.node: Node
-        self._reader = FrameReader(self._receive, UNLIMITED)
+        self._reader = orders.reader(self._receive)
         self._block: Block
         self._transport: asyncio.Transport
 
@@ -57,18 +48,25 @@ class _Member(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         asyncio.get_running_loop().stop()
 
-    def _receive(self, frame: bytes) -> None:
-        order = codec.unpack(memoryview(frame)[LENGTH.size :])
+    def _receive(self, order: list[Any]) -> None:
         if order[0] == "stop":
             self.node.stop_all(Stop(status="peer_lost", message=order[1], missing=(order[2],)))
         else:
-            self.orders.put_nowait(order)
+            self._orders.put_nowait(order)
 
     def _tell(self, *message: Any) -> None:
-        self._transport.write(framed(codec.pack(message)))
+        self._transport.write(orders.frame(*message))
+
+    @contextmanager
+    def _reporting(self, watched: bool) -> Iterator[None]:
+        with ExitStack() as stack:
+            if watched:
+                report = watch(self.node, lambda status: self._tell("status", status))
+                stack.callback(asyncio.create_task(report).cancel)
+            yield
 
     async def obey(self) -> None:
-        while order := await self.orders.get():
+        while order := await self._orders.get():
             await getattr(self, f"_{order[0]}")(*order[1:])
 
     async def _start(self, settings: dict[str, Any], secret: bytes) -> None:
@@ -94,30 +92,27 @@ class _Member(asyncio.Protocol):
             restore_block(block) if isinstance(block, dict) else self._block.with_rhs(block)
         )
         task = Task(self._block, _options(tuple(options.items())), x0, estimate_condition=first)
-        watcher = None
-        if watched:
-            watcher = asyncio.create_task(watch(self.node, lambda now: self._tell("status", now)))
         try:
-            await self.node.solve(task, number=number, keep=keep)
+            with self._reporting(watched):
+                await self.node.solve(task, number=number, keep=keep)
         except DcgError as error:
             self._tell("answer", number, error)
-        if watcher:
-            watcher.cancel()
 
-    async def _run(self, where: list[Any], arguments: dict[str, Any]) -> None:
+    async def _run(self, where: list[Any], arguments: dict[str, Any], watched: bool) -> None:
         agent = attach(self.node)
 
         def run() -> bytes:
             try:
                 coroutine: Coroutine[Any, Any, Any] = find_program(*where)(agent, **arguments)
-                return codec.pack(("answer", 0, asyncio.run(coroutine)))
+                return orders.frame("answer", 0, asyncio.run(coroutine))
             except SystemExit as error:
                 raise RuntimeError("the program called exit") from error
             finally:
                 sys.stdout.flush()
 
         try:
-            self._transport.write(framed(await Offloader()(run)))
+            with self._reporting(watched):
+                self._transport.write(await Offloader()(run))
         except Exception as error:
             self.node.withdraw(error)
             if not isinstance(error, DcgError):

@@ -8,7 +8,6 @@ import uuid
 import numpy as np
 import pytest
 
-from dcg_net.files.blocks import read_problem
 from tests.deploy.problems import (
     AWKWARD_NAMES,
     DCG_NET,
@@ -18,6 +17,7 @@ from tests.deploy.problems import (
     until,
     write_chain,
 )
+from tests.problems import read_problem
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900, func_only=True)]
 

@@ -6,11 +6,12 @@ import pytest
 from scipy import sparse
 from scipy.io import mmwrite, savemat
 
-from dcg_net.files.blocks import block_paths, read_block, read_problem, write_block
+from dcg_net.files.blocks import block_paths, read_block, write_block
 from dcg_net.files.results import SOLUTION_SUFFIXES, write_part, write_solution
 from dcg_net.problem.block import Block
 from dcg_net.solvers.result import Result
 from tests.files.refusal import refused, saved
+from tests.problems import read_problem
 
 S = np.array([[2 / 3, -1], [-1, 3e-200]])
 BLOCK = Block([4, 1], S, [0.1, 2])
@@ -153,7 +154,7 @@ def test_a_daemon_loads_no_reader_that_it_does_not_use(tmp_path):
     write_block(tmp_path / "a.npz", BLOCK)
     script = (
         "import sys, dcg_net.files.results, dcg_net.files.blocks as blocks;"
-        "blocks.read_problem(sys.argv[1]);"
+        "blocks.read_block(blocks.block_paths(sys.argv[1])['a']);"
         "print({'networkx', 'h5py', 'scipy.io'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path]).strip() == b"set()"

@@ -7,9 +7,10 @@ import pytest
 from scipy import sparse
 from scipy.io import savemat
 
-from dcg_net.files.blocks import read_block, read_problem
+from dcg_net.files.blocks import read_block
 from dcg_net.files.matrices import read_matrix
 from tests.files.refusal import refused, saved
+from tests.problems import read_problem
 
 S = np.array([[2.0, -1], [-1, 3]])
 
