@@ -11,7 +11,7 @@ from dcg_net.lazy import lazy_names
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent
     from dcg_net.problem.block import Block
-    from dcg_net.problem.split import split
+    from dcg_net.problem.split import split, split_rhs
     from dcg_net.solvers.result import Result
     from dcg_net.swarm.api import Swarm, launch, solve
 
@@ -27,6 +27,7 @@ __all__ = [
     "launch",
     "solve",
     "split",
+    "split_rhs",
 ]
 
 # Imported on first use, so that `dcg-net --help` and health checks do not pay for SciPy.
@@ -35,7 +36,7 @@ __getattr__ = lazy_names(
     {
         "agent.api": "Agent",
         "problem.block": "Block",
-        "problem.split": "split",
+        "problem.split": "split split_rhs",
         "solvers.result": "Result",
         "swarm.api": "Swarm launch solve",
     },

@@ -26,12 +26,16 @@ def run(argv, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/api.md", pytest.param("docs/optimization.md", marks=pytest.mark.slow)],
+)
 def test_python_examples(page, tmp_path):
-    code = "\n".join(examples(page, "python"))
-    assert "solve(" in code
-    (tmp_path / "example.py").write_text(code)
-    run([sys.executable, "example.py"], tmp_path)
+    scripts = examples(page, "python")
+    assert scripts
+    for code in scripts if "__main__" in scripts[-1] else ["\n".join(scripts)]:
+        (tmp_path / "example.py").write_text(code)
+        run([sys.executable, "example.py"], tmp_path)
 
 
 def test_the_readmes_commands(tmp_path):

@@ -100,7 +100,8 @@ def _difference(names: Sequence[str], terms: Sequence[bytes]) -> str:
         special = words[:1] if words[0] != theirs[0] else [w for w in words if w not in theirs]
         return f"{' '.join(special)} at {who}"
 
+    what = "options" if odd.split()[0] == usual.split()[0] else "calls"
     return (
-        f"The agents' options differ: {side(odd, usual)}, but {side(usual, odd)}. "
+        f"The agents' {what} differ: {side(odd, usual)}, but {side(usual, odd)}. "
         "Give every agent the same."
     )

@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Awaitable, Callable, Sequence
 from types import TracebackType
-from typing import Any, Self, TypeVar
+from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 
@@ -81,6 +81,11 @@ class Agent:
         if held.size != vector.size:
             raise InputError(f"There are {held.size} indices but {vector.size} values.")
         return await self._call(lambda node: node.run(Share(held, vector)))
+
+    def __enter__(self) -> NoReturn:
+        raise TypeError("An Agent needs `async with`. For a plain `with`, use a Swarm.")
+
+    def __exit__(self, *_: object) -> None: ...
 
     async def __aenter__(self) -> Self:
         if self._running:

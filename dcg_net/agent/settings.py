@@ -44,6 +44,12 @@ class AgentSettings(Timeouts):
     """A folder with ca.pem, cert.pem and key.pem, as `dcg-net certs` writes it."""
     insecure: bool = False
 
+    @field_validator("listen", "advertise", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        """So that a bare port gets the advice on addresses."""
+        return str(value) if isinstance(value, int) else value
+
     @field_validator("join", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:

@@ -11,8 +11,10 @@ def withdrawal(name: str, why: str | Exception) -> Stop:
     if isinstance(why, InputError):
         named = isinstance(why, Disagreement) or str(why).startswith(f"{name}: ")
         return Stop(status="bad_input", message=_sendable(str(why) if named else f"{name}: {why}"))
-    cause = why if isinstance(why, str) else f"failed with {why!r}"
-    message = f"{name} {cause}; start the solve again, with --x0 to keep its progress."
+    if isinstance(why, str):
+        message = f"{name} {why}; start the solve again, with --x0 to keep its progress."
+    else:
+        message = f"{name} failed with {why!r}; its traceback shows where."
     return Stop(status="peer_lost", message=_sendable(message), missing=(name,))
 
 

@@ -18,6 +18,7 @@ from scipy.linalg import norm, solve_triangular
 from dcg_net.apps.information import Information, pool
 from dcg_net.apps.network import Coupling, Network
 from dcg_net.errors import InputError
+from dcg_net.net.codec import Portable
 from dcg_net.problem.arrays import Matrix, Vector, as_dense, as_matrix, as_vector
 from dcg_net.problem.block import Block
 from dcg_net.problem.checked import checked
@@ -40,7 +41,9 @@ _WORTH_REFINING = ("converged", "stagnated")
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Portable):
+    """The fused `theta`, its distance `error` from the least-squares estimate, and the `result`."""
+
     theta: Vector
     """The same on every sensor."""
     error: float

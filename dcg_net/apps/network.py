@@ -3,7 +3,7 @@
 import os
 import zlib
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -37,7 +37,7 @@ class Network:
     def __init__(
         self, sensors: Iterable[str], edges: Iterable[Iterable[str]], source: str = "the topology"
     ) -> None:
-        self.edges = sorted({(min(a, b), max(a, b)) for a, b in edges if a != b})
+        self.edges = sorted({(min(a, b), max(a, b)) for a, b in map(_ends, edges) if a != b})
         self.sensors = sorted({*sensors, *(name for edge in self.edges for name in edge)})
         self._ends: dict[str, list[tuple[int, int]]] = {name: [] for name in self.sensors}
         for number, (a, b) in enumerate(self.edges):
@@ -76,3 +76,13 @@ class Network:
                 f"{self.sensors[int(np.argmax(group == main))]}, so they cannot agree on θ. "
                 "Add an edge, or fuse each group by itself."
             )
+
+
+def _ends(edge: Any) -> tuple[str, str]:
+    names = tuple(edge) if isinstance(edge, Iterable) else ()
+    if len(names) != 2 or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"{edge!r:.60} is no edge. Give pairs of agents' names, as text, such as "
+            '[("north", "south")]; of a NetworkX graph, its edges.'
+        )
+    return names[0], names[1]

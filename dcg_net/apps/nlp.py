@@ -39,6 +39,8 @@ class NLP:
         b: Any = None,
         indices: Any = None,
     ) -> None:
+        if not (callable(cost) and callable(gradient)):
+            raise InputError("cost and gradient must both be functions of x.")
         if (constraints is None) != (jacobian is None):
             raise InputError("Give both constraints and jacobian, or neither.")
         self._x0 = as_vector(x0, "x0")
@@ -81,7 +83,7 @@ class Callbacks:
     def hessian(self, x: Vector, kappa: Vector) -> Matrix:
         if self._nlp._hessian:
             what = f"{self._name}: hessian(x, kappa)"
-            B = as_symmetric(self._nlp._hessian(x.copy(), kappa.copy()), what)
+            B = as_symmetric(self._nlp._hessian(x.copy(), kappa.copy()), what, symbol="B")
             return matrix(B, what, x.size, x.size)
 
         def slope(point: Vector) -> Vector:

@@ -6,10 +6,11 @@ steps repeat while those fall, which also removes the bias of any regularization
 """
 
 import copy
-import dataclasses
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,15 +20,18 @@ from dcg_net.apps.condensing import Condensed
 from dcg_net.apps.separable import (
     SharedRows,
     Solution,
+    check_call,
     coupling,
     matrix,
     typical_curvature,
     vector,
 )
 from dcg_net.errors import InputError
+from dcg_net.net.codec import Portable
 from dcg_net.problem.arrays import ROUNDING, Matrix, as_symmetric
 from dcg_net.problem.block import Block
 from dcg_net.problem.checked import checked
+from dcg_net.problem.names import counted
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Status
 
@@ -47,7 +51,7 @@ class _Factors:
     regularization: float = math.nan
 
 
-class QP:
+class QP(Portable):
     """One agent's part of
 
         minimize    Σ ½ xᵢᵀBᵢxᵢ + cᵢᵀxᵢ
@@ -58,6 +62,8 @@ class QP:
     they have a row for every one. Whatever is left out is zero. `D` is negative semi-definite,
     and softens the coupling.
     """
+
+    _has_all_rows = False
 
     def __init__(
         self,
@@ -71,23 +77,40 @@ class QP:
         D: Any = None,
         indices: Any = None,
     ) -> None:
-        B = as_symmetric(B, "B")
+        B = as_symmetric(B, "B", symbol="B")
         n = B.shape[0]
         if n == 0:
             raise InputError("B is empty. Give every agent at least one variable.")
         self._B, self._c = matrix(B, "B", n, n), vector(c, "c", n)
         self._G = np.zeros((0, n)) if G is None else matrix(G, "G", None, n)
+        if G is None and e is not None and np.size(e):
+            raise InputError("e needs G: they are the constraints Gx = e.")
         self._e = vector(e, "e", len(self._G))
         self._indices, self._rows, A = coupling(A, indices, b, n, D)
         self._height = A.shape[0]
         self._A = matrix(A[self._rows], "A", None, n)
         self._b = vector(b, "b", self._height)[self._rows]
         self._D = self._softening(D)
-        self._factors = _Factors()
+        self._has_all_rows = indices is None
+
+    def __repr__(self) -> str:
+        return (
+            f"<QP of {counted(self._c.size, 'variable')}, {self._e.size} local and "
+            f"{self._indices.size} coupling constraints>"
+        )
+
+    @cached_property
+    def _factors(self) -> _Factors:
+        return _Factors()
+
+    def _attributes(self) -> dict[str, Any]:
+        names = ("B", "c", "G", "e", "A", "b", "D", "indices", "rows", "height", "has_all_rows")
+        return {f"_{name}": getattr(self, f"_{name}") for name in names}
 
     def with_vectors(self, *, c: Any = None, e: Any = None, b: Any = None) -> "QP":
         """The same matrices with other vectors. Factors and preconditioners are kept."""
         other = copy.copy(self)
+        other._factors = self._factors
         if c is not None:
             other._c = vector(c, "c", self._c.size)
         if e is not None:
@@ -105,7 +128,7 @@ class QP:
     def _softening(self, D: Any) -> Matrix:
         if D is None:
             return np.zeros((self._rows.size,) * 2)
-        D = matrix(as_symmetric(D, "D"), "D", self._height, self._height)
+        D = matrix(as_symmetric(D, "D", symbol="D"), "D", self._height, self._height)
         D = D[np.ix_(self._rows, self._rows)]
         top = np.linalg.eigvalsh(D).max(initial=0)
         if top > ROUNDING * norm(D):
@@ -146,6 +169,7 @@ async def solve_qp(
     stationarity, local and coupling residuals of the whole KKT system are each within `rtol` of
     the size of their terms, or within `atol`.
     """
+    check_call("solve_qp", qp, QP, start)
     settings = checked(SolverOptions, options)
     B, c, G, e, A, b, D = qp._B, qp._c, qp._G, qp._e, qp._A, qp._b, qp._D
     rows = await SharedRows.find(agent, qp._indices)
@@ -231,18 +255,24 @@ _STAGNATED = (
 _INFEASIBLE = "No point satisfies all the constraints: check A and b, or soften them with D."
 
 
-def launch_qp(parts: Mapping[str, QP], **options: Any) -> dict[str, Solution]:
-    """Solve a QP on local daemons, one for each named part. `options` are those of `solve`."""
+def launch_qp(
+    parts: Mapping[str, QP],
+    *,
+    peer_timeout: float | None = None,
+    patience: float | None = None,
+    **options: Any,
+) -> dict[str, Solution]:
+    """Solve a QP on local daemons, one for each named part. `options` are the solver's."""
     from dcg_net.swarm.api import launch
 
+    if not (isinstance(parts, Mapping) and all(isinstance(qp, QP) for qp in parts.values())):
+        raise InputError("launch_qp takes a dict from each agent's name to its QP.")
+    heights = {qp._height: name for name, qp in parts.items() if qp._has_all_rows and qp._height}
+    if len(heights) > 1:
+        logging.getLogger("dcg_net").warning(
+            "A has %s at %s, but %d at %s. Without indices, its rows count from the first.",
+            *(counted(min(heights), "row"), heights[min(heights)], *max(heights.items())),
+        )
     options = checked(SolverOptions, options).model_dump()
-    fields = ("B", "c", "G", "e", "A", "b", "D", "indices")
-    arguments = {
-        name: {"data": {key: getattr(qp, f"_{key}") for key in fields}, "options": options}
-        for name, qp in parts.items()
-    }
-    return {name: Solution(**values) for name, values in launch(_run, arguments).items()}
-
-
-async def _run(agent: "Agent", data: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    return dataclasses.asdict(await solve_qp(agent, QP(**data), **options))
+    arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}
+    return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)

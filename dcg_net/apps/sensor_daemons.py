@@ -22,15 +22,15 @@ def fuse_locally(
     """Each sensor has a file's path, or (M, y). `arguments` are the rest of `fuse`'s."""
     began = time.perf_counter()
     each = {name: {"source": source, **arguments} for name, source in sensors.items()}
-    parts = [Estimate(**answer) for answer in launch(_sensor, each, **launching).values()]
+    parts: list[Estimate] = list(launch(_sensor, each, **launching).values())
     result = join([part.result for part in parts])
     count_startup(result, time.perf_counter() - began)
     return dataclasses.replace(parts[0], result=result)
 
 
-async def _sensor(agent: Agent, source: Any, **arguments: Any) -> dict[str, Any]:
+async def _sensor(agent: Agent, source: Any, **arguments: Any) -> Estimate:
     M, y = read_measurements(source) if isinstance(source, str) else source
-    return vars(await fuse(agent, M, y, **arguments))
+    return await fuse(agent, M, y, **arguments)
 
 
 def fuse_as(agent: Agent, path: str, arguments: Mapping[str, Any]) -> Estimate:

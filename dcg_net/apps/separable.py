@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcg_net.errors import InputError
+from dcg_net.net.codec import Portable
 from dcg_net.problem.arrays import (
     Indices,
     Matrix,
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+class Solution(Portable):
     """One agent's part of a solution. All agents have the same status and counts.
 
     The multipliers belong to the Lagrangian Σ fᵢ + Σ κᵢᵀgᵢ + λᵀ(Σ Aᵢxᵢ − b).
@@ -74,10 +75,19 @@ async def typical_curvature(agent: "Agent", B: Matrix) -> float:
     return float(np.exp(logs / max(count, 1)))
 
 
+def check_call(taker: str, part: Any, kind: type, start: Any) -> None:
+    if not isinstance(part, kind):
+        raise InputError(f"{taker} takes a {kind.__name__}, not a {type(part).__name__}.")
+    if not (start is None or hasattr(start, "lam")):
+        raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
+
+
 def coupling(
     A: Any, indices: Any, b: Any, n: int, D: Any = None
 ) -> tuple[Indices, Indices, Matrix]:
     """Check Aᵢ. Return the global rows that this agent holds, their rows in A, and those of A."""
+    if A is None and b is not None and np.size(b):
+        raise InputError("b needs A. If this agent has no part in those rows, give A as zeros.")
     A = as_matrix(np.zeros((0, n)) if A is None else _as_rows(A), "A")
     if A.shape[1] != n:
         raise InputError(f"A has {A.shape[1]} columns but x has {n} entries. They must agree.")

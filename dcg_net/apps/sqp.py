@@ -15,7 +15,7 @@ import numpy as np
 
 from dcg_net.apps.condensing import Condensed
 from dcg_net.apps.nlp import NLP, Callbacks
-from dcg_net.apps.separable import SharedRows, Solution, typical_curvature, vector
+from dcg_net.apps.separable import SharedRows, Solution, check_call, typical_curvature, vector
 from dcg_net.errors import InputError
 from dcg_net.problem.arrays import ROUNDING, Vector
 from dcg_net.problem.block import Block
@@ -75,6 +75,7 @@ async def solve_nlp(
     strictly convex, its curvature is mirrored and raised to `regularization` times the Hessian's
     diagonal. `start` is an earlier solution, and `options` are those of `solve`.
     """
+    check_call("solve_nlp", nlp, NLP, start)
     settings = checked(SolverOptions, options)
     await _check(agent, tolerance, max_steps, regularization)
     calls, A = Callbacks(nlp, agent.name), nlp._A

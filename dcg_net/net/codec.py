@@ -1,8 +1,11 @@
 """Arrays, blocks and results as msgpack, for the launcher and for `submit`. There is no pickle."""
 
+import inspect
 import os
 import struct
+from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import msgpack
@@ -13,8 +16,16 @@ from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.problem.block import Block
 from dcg_net.solvers.result import Result
 
-_VECTOR, _ARRAY, _SPARSE, _BLOCK, _RESULT, _INPUT_ERROR, _SWARM_ERROR = range(7)
+_VECTOR, _ARRAY, _SPARSE, _BLOCK, _RESULT, _INPUT_ERROR, _SWARM_ERROR, _PORTABLE = range(8)
+_APPS = "dcg_net.apps."
 _extension = partial(tuple.__new__, msgpack.ExtType)  # without its checks, which run in Python
+
+
+class Portable:
+    """A class of `dcg_net.apps` that is sent as its attributes."""
+
+    def _attributes(self) -> dict[str, Any]:
+        return vars(self)
 
 
 def pack(value: Any) -> bytes:
@@ -50,13 +61,19 @@ def _encode(value: Any) -> Any:
         code, fields = _SWARM_ERROR, (str(value), value.status, value.missing, value.result)
     elif isinstance(value, InputError):
         code, fields = _INPUT_ERROR, str(value)
+    elif isinstance(value, Portable):
+        kind = next(base for base in type(value).__mro__ if base.__module__.startswith(_APPS))
+        code, fields = _PORTABLE, (kind.__module__, kind.__name__, value._attributes())
     elif isinstance(value, np.generic):
         return value.item()
     elif isinstance(value, os.PathLike):
         return os.fspath(value)
+    elif inspect.iscoroutine(value):
+        value.close()
+        raise InputError(f"The call of {value.__name__} has not run. Put `await` before it.")
     else:
         raise InputError(
-            f"A {type(value).__name__} cannot be sent to another process. "
+            f"A value of type {type(value).__name__} cannot be sent to another process. "
             "Use numbers, text, lists, dicts and arrays, or run an Agent in this process."
         )
     return _extension((code, pack(fields)))
@@ -84,4 +101,18 @@ def _decode(code: int, data: bytes) -> Any:
         return error
     if code == _INPUT_ERROR:
         return InputError(fields)
+    if code == _PORTABLE:
+        return _restore(*fields)
     raise ValueError(f"unknown type {code}")
+
+
+def _restore(module: str, name: str, attributes: dict[str, Any]) -> Portable:
+    kind = None
+    if str(module).startswith(_APPS):
+        with suppress(ImportError):
+            kind = getattr(import_module(module), name, None)
+    if not (isinstance(kind, type) and issubclass(kind, Portable)):
+        raise ValueError(f"unknown type {name!r:.40}")
+    value = object.__new__(kind)
+    vars(value).update(attributes)
+    return value

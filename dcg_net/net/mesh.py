@@ -80,8 +80,8 @@ class Mesh:
 
     def want(self, wanted: Mapping[str, tuple[str, int] | None]) -> None:
         """Keep a link to each address: to the daemon of that name and incarnation, or to any."""
-        self._wanted = wanted
-        for address in wanted:
+        self._wanted = wanted if self._server else {}
+        for address in self._wanted:
             if address not in self._dialers and not self._reached(address):
                 self._dialers[address] = self._loop.create_task(self._keep_dialing(address))
 

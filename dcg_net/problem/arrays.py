@@ -4,6 +4,7 @@ Every matrix, vector and index list passes through here, from a file or from Pyt
 count positions from `base`: 0 for Python and NumPy files, 1 for MATLAB and Matrix Market.
 """
 
+import os
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,7 +65,7 @@ def as_matrix(value: Any, what: str, base: int = 0) -> Matrix:
     return matrix
 
 
-def as_symmetric(value: Any, what: str, base: int = 0) -> Matrix:
+def as_symmetric(value: Any, what: str, base: int = 0, symbol: str = "S") -> Matrix:
     """Like `as_matrix`, for a matrix that must be square and symmetric."""
     S = as_matrix(value, what, base)
     if S.shape[0] != S.shape[1]:
@@ -73,8 +74,8 @@ def as_symmetric(value: Any, what: str, base: int = 0) -> Matrix:
     if largest(difference) > SYMMETRY_TOLERANCE * largest(S):
         i, j = divmod(int(abs(difference).argmax()), S.shape[0])
         raise InputError(
-            f"{what} is not symmetric: S[{i + base},{j + base}] = {float(S[i, j])} but "
-            f"S[{j + base},{i + base}] = {float(S[j, i])}. "
+            f"{what} is not symmetric: {symbol}[{i + base},{j + base}] = {float(S[i, j])} but "
+            f"{symbol}[{j + base},{i + base}] = {float(S[j, i])}. "
             "If it holds one triangle, mirror it first."
         )
     return S
@@ -133,6 +134,10 @@ def _flat(value: Any, what: str) -> Vector:
 
 
 def _real(value: Any, what: str) -> Vector:
+    if isinstance(value, str | os.PathLike):
+        raise InputError(f"{what} must hold numbers, but is {value!r:.40}. Give an array.")
+    if hasattr(value, "converged"):
+        raise InputError(f"{what} must hold numbers, but is a {type(value).__name__}. Give its x.")
     if np.ma.is_masked(value):
         raise InputError(f"{what} has masked entries. Fill them in first.")
     try:

@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-from functools import cached_property
+from collections.abc import Iterable
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dcg_net.problem.arrays import (
     as_symmetric,
     as_vector,
 )
+from dcg_net.problem.names import counted
 
 
 class Block:
@@ -33,6 +35,11 @@ class Block:
     was made from do not reach it.
     """
 
+    _hashed: tuple[tuple[Any, ...], bytes] = ((), b"")
+    """The read-only arrays that were hashed last, and their digest."""
+    _stated_size, _had_indices = 0, True
+    """The size of the whole problem, if it was given or S had full size, and which of the two."""
+
     def __init__(
         self,
         indices: Any = None,
@@ -45,7 +52,15 @@ class Block:
         self.name = name
         label = self._label
         if S is None or s is None:
-            raise InputError(f"{label}a block needs both S and s.")
+            raise InputError(
+                f"{label}a block needs both S and s. Write Block(indices, S, s), or "
+                "Block(S=S, s=s) if they have full size."
+            )
+        if sum(n > 1 for n in getattr(indices, "shape", ())) > 1:
+            raise InputError(
+                f"{label}indices must be a vector, but has shape {indices.shape}. "
+                "The order is Block(indices, S, s)."
+            )
         matrix = (
             _operator(S, label) if isinstance(S, LinearOperator) else as_symmetric(S, f"{label}S")
         )
@@ -66,8 +81,8 @@ class Block:
         self._indices, self._s = held, rhs
         self._S: Matrix = np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix
         self.size = max(size, int(held.max(initial=-1)) + 1)
-        for array in (held, rhs, *self._matrix_arrays()):
-            array.flags.writeable = False
+        self._stated_size, self._had_indices = size, indices is not None
+        self._seal()
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Block":
@@ -75,6 +90,12 @@ class Block:
         from dcg_net.files.blocks import read_block
 
         return read_block(path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx. NAME will name its agent."""
+        from dcg_net.files.blocks import write_block
+
+        write_block(path, self)
 
     @property
     def indices(self) -> Indices:
@@ -89,49 +110,75 @@ class Block:
         return self._s
 
     def with_rhs(self, s: Any) -> "Block":
-        """The same block with another sᵢ, without checking or copying S again."""
+        """The same block with another sᵢ, without checking or copying S again.
+
+        Blocks' s are added up where they overlap. To hand out a whole vector, use `split_rhs`.
+        """
         other = object.__new__(type(self))
         rhs = _rhs(s, self._indices.size, self._label)
         rhs.flags.writeable = False
-        vars(other).update(vars(self), _s=rhs, _matrix_digest=self._matrix_digest)
+        matrix_digest(self)  # once, for all the blocks that are made from this one
+        vars(other).update(vars(self), _s=rhs)
         return other
 
     def __repr__(self) -> str:
-        return f"<Block {self._label}{self._indices.size} indices>"
+        return f"<Block {self._label}{self._indices.size} of {counted(self.size, 'unknown')}>"
 
     @property
     def _label(self) -> str:
         return f"{self.name}: " if self.name else ""
 
     def _matrix_arrays(self) -> tuple[Any, ...]:
+        if isinstance(self._S, np.ndarray):
+            return self._indices, self._S
         if isinstance(self._S, LinearOperator):
-            return ()
-        if sparse.issparse(self._S):
-            return self._S.indptr, self._S.indices, self._S.data
-        return (self._S,)
+            return (self._indices,)
+        return self._indices, self._S.indptr, self._S.indices, self._S.data
 
-    @cached_property
-    def _matrix_digest(self) -> bytes:
-        digest = hashlib.blake2b(self._indices.tobytes(), digest_size=16)
-        for array in self._matrix_arrays():
-            digest.update(array)
-        return digest.digest()
+    def _seal(self) -> None:
+        for array in (self._s, *self._matrix_arrays()):
+            array.flags.writeable = False
+
+
+def as_blocks(given: Any, taker: str) -> list[Block]:
+    listed = isinstance(given, Iterable) and not sparse.issparse(given)
+    blocks = list(given) if listed else []
+    if not (listed and all(isinstance(block, Block) for block in blocks)):
+        raise InputError(
+            f"{taker} takes a list of Blocks, one for each agent. "
+            "split(S, s, agents) makes them from an assembled system."
+        )
+    return blocks
 
 
 def matrix_digest(block: Block) -> bytes:
-    """Equal for blocks with the same indices and S. Of an operator it covers only the indices."""
-    return block._matrix_digest
+    """Equal for blocks with the same indices and S. Of an operator it covers only the indices.
+
+    A stale digest would have a swarm solve with an old S. So one is remembered only for read-only
+    arrays, which a deep copy's are not, and only while a sparse S still holds those very arrays.
+    """
+    arrays, (hashed, digest) = block._matrix_arrays(), block._hashed
+    sealed = not any(array.flags.writeable for array in arrays)
+    if not (sealed and digest and all(map(is_, arrays, hashed))):
+        hasher = hashlib.blake2b(digest_size=16)
+        for array in arrays:
+            hasher.update(np.ascontiguousarray(array).data)
+        digest = hasher.digest()
+        block._hashed = (arrays, digest) if sealed else Block._hashed
+    return digest
 
 
 def block_state(block: Block) -> dict[str, Any]:
     """All of a block, for a process of one's own."""
-    return {**vars(block), "_matrix_digest": block._matrix_digest}
+    return {**vars(block), "_hashed": matrix_digest(block)}
 
 
 def restore_block(state: dict[str, Any]) -> Block:
     """The block that `block_state` came from, without checking or hashing it again."""
     block = object.__new__(Block)
     vars(block).update(state)
+    block._seal()
+    block._hashed = block._matrix_arrays(), state["_hashed"]
     return block
 
 

@@ -11,6 +11,8 @@ _LISTED = 12
 
 def check_name(name: str) -> str:
     """Return `name` if it can name an agent."""
+    if not isinstance(name, str):
+        raise InputError(f"{name!r} cannot name an agent: use text, such as {str(name)!r}")
     if not name or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
         raise InputError(f"{name!r} cannot name an agent: use printable text")
     if len(name.encode()) > MAX_NAME_BYTES:

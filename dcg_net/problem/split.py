@@ -6,6 +6,7 @@ entry is shared out in proportion to the row's other entries, which keeps the bl
 diagonally dominant matrix semi-definite, as ADMM needs.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from scipy import sparse
 
 from dcg_net.errors import InputError
 from dcg_net.problem.arrays import Indices, Matrix, as_symmetric, as_vector
-from dcg_net.problem.block import Block
+from dcg_net.problem.block import Block, as_blocks
 from dcg_net.problem.names import numbered
 
 
 def split(S: Any, s: Any, agents: int) -> list[Block]:
     """Split the system S x = s into one block for each of `agents`."""
+    if not isinstance(agents, int | np.integer):
+        raise InputError(f"split(S, s, agents) takes a whole number of agents, not {agents!r:.40}.")
     matrix = sparse.csr_array(as_symmetric(S, "S"))
     rhs = as_vector(s, "s")
     size = matrix.shape[0]
@@ -29,7 +32,7 @@ def split(S: Any, s: Any, agents: int) -> list[Block]:
             f"A matrix with {size} rows cannot be split among {agents} agents: "
             f"each needs a row. Use between 1 and {size}."
         )
-    owner = _owners(matrix, agents)
+    owner = _owners(matrix, int(agents))
     holder, row, column, value = _share_entries(matrix, owner)
     entries, owned = _grouped(holder, agents), _grouped(owner, agents)
     shared = np.zeros(size, bool)
@@ -48,6 +51,22 @@ def split(S: Any, s: Any, agents: int) -> list[Block]:
         local[position[rows]] = rhs[rows]
         blocks.append(Block(indices, part, local, name=name, size=size))
     return blocks
+
+
+def split_rhs(blocks: Sequence[Block], s: Any) -> list[Block]:
+    """The same blocks for another whole right-hand side. Each entry goes to its first holder."""
+    blocks = as_blocks(blocks, "split_rhs")
+    rest, unknowns = as_vector(s, "s"), max((block.size for block in blocks), default=0)
+    if rest.size != unknowns:
+        raise InputError(f"s has {rest.size} entries but the problem has {unknowns} unknowns.")
+    loaded = []
+    for block in blocks:
+        loaded.append(block.with_rhs(rest[block.indices]))
+        rest[block.indices] = 0
+    if rest.any():
+        k = np.flatnonzero(rest)[0]
+        raise InputError(f"s[{k}] is {rest[k]}, but no block holds that index. Give it to one.")
+    return loaded
 
 
 def _grouped(labels: Indices, count: int) -> list[Indices]:

@@ -16,6 +16,7 @@ _ADVICE = {
     "indefinite": "S is not positive semi-definite, as this method needs; check the blocks' signs, "
     "or regularize S.",
 }
+_STRONGEST = "--method cg --preconditioner schwarz"
 _ADMM_STALLED = (
     "The relative residual stopped falling at {relative}; try another --rho, a looser --rtol, "
     "or --method cg."
@@ -23,12 +24,14 @@ _ADMM_STALLED = (
 
 
 def advice(result: Result) -> str:
-    strongest = result.preconditioner == "schwarz"
+    stronger = "fewer agents" if result.preconditioner == "schwarz" else _STRONGEST
+    if result.method == "admm":
+        stronger = f"another --rho, or {_STRONGEST}"
     stalled = (result.status, result.method) == ("stagnated", "admm")
     return (_ADMM_STALLED if stalled else _ADVICE[result.status]).format(
         iterations=counted(result.iterations, "iteration"),
         relative=f"{result.relative_residual:.2g}",
-        stronger="fewer agents" if strongest else "--method cg --preconditioner schwarz",
+        stronger=stronger,
     )
 
 

@@ -1,10 +1,11 @@
 """Solving on local daemons, one process for each block."""
 
+import logging
 import os
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +16,9 @@ from dcg_net.agent.settings import Timeouts
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.limits import MAX_MEMBERS
 from dcg_net.problem.arrays import Vector, as_vector
-from dcg_net.problem.block import Block, block_state, matrix_digest
+from dcg_net.problem.block import Block, as_blocks, block_state, matrix_digest
 from dcg_net.problem.checked import checked
+from dcg_net.problem.doubts import doubt
 from dcg_net.problem.names import check_name, numbered
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result, count_startup, join
@@ -76,6 +78,7 @@ class Swarm:
         began = time.perf_counter()
         blocks = _check_blocks(blocks, self._agents)
         settings = checked(SolverOptions, options)
+        _check_progress(progress)
         start = None if x0 is None else _check_start(x0, blocks)
         try:
             self._start_daemons(blocks)
@@ -91,6 +94,8 @@ class Swarm:
         if self._daemons is None or given != self._given_names:
             names = [name or k for name, k in zip(given, numbered(len(given)), strict=True)]
             _check_names(names)
+            if warning := doubt(blocks, names):
+                logging.getLogger("dcg_net").warning("%s", warning)
             self.close()
             self._daemons, self._given_names = Daemons(names, self._timeouts), given
             self._daemons.start(range(len(names)), [block.indices for block in blocks])
@@ -173,17 +178,26 @@ def launch(
     """Run `await program(agent, **arguments[name])` in one local daemon for each name.
 
     The daemons import `program`, so it must stand at the top level of a file. Arguments and
-    return values are numbers, text, lists, dicts, arrays, blocks and results. A daemon that
-    crashes is not restarted, as its program's state is gone.
+    return values are numbers, text, lists, dicts, arrays, blocks, QPs and results. A daemon
+    that crashes is not restarted, as its program's state is gone.
     """
-    names, where = list(arguments), locate_program(program)
+    where = locate_program(program)
+    try:
+        each = {name: dict(arguments[name]) for name in arguments}
+    except (TypeError, ValueError):
+        raise InputError(
+            "launch takes a dict from each agent's name to a dict of its arguments, such as "
+            '{"north": {"gain": 2}, "south": {"gain": 3}}.'
+        ) from None
+    names = list(each)
+    _check_progress(progress)
     _check_count(len(names))
     _check_names(names)
     daemons = Daemons(names, _timeouts(len(names), peer_timeout, patience))
     try:
         daemons.start(range(len(names)), [None] * len(names))
         for k, name in enumerate(names):
-            daemons.send(k, "run", where, dict(arguments[name]), k == 0 and bool(progress))
+            daemons.send(k, "run", where, each[name], k == 0 and bool(progress))
         answers, failure = _gather(daemons, 0, None, progress)
     finally:
         daemons.close()
@@ -253,6 +267,11 @@ def _check_count(agents: int) -> int:
     return int(agents)
 
 
+def _check_progress(progress: Progress | None) -> None:
+    if progress and not callable(progress):
+        raise InputError("progress must be a function that takes a status, such as print.")
+
+
 def _check_names(names: list[str]) -> None:
     name, count = Counter(map(check_name, names)).most_common(1)[0]
     if count > 1:
@@ -260,9 +279,7 @@ def _check_names(names: list[str]) -> None:
 
 
 def _check_blocks(given: Sequence[Block], agents: int | None) -> list[Block]:
-    blocks = list(given) if isinstance(given, Iterable) else None
-    if blocks is None or not all(isinstance(block, Block) for block in blocks):
-        raise InputError("solve takes a list of Blocks, one for each agent.")
+    blocks = as_blocks(given, "solve")
     if agents not in (None, len(blocks)):
         raise InputError(f"The swarm has {agents} agents, but there are {len(blocks)} blocks.")
     if any(isinstance(block.S, LinearOperator) for block in blocks):

@@ -19,7 +19,7 @@ def locate_program(program: Callable[..., Any]) -> list[Any]:
             'Put that call under `if __name__ == "__main__":`.'
         )
     if not inspect.iscoroutinefunction(program):
-        raise InputError("launch takes an async function.")
+        raise InputError("launch takes an async function, and then the agents' arguments.")
     module, name = program.__module__, getattr(program, "__qualname__", "<partial>")
     file = getattr(sys.modules.get(module), "__file__", None)
     if not name.isidentifier() or not file or not file.endswith(".py"):

@@ -205,6 +205,29 @@ async def test_an_owners_exception_reaches_the_others_with_its_name():
             await other
 
 
+async def test_a_cancelled_call_fails_everywhere_and_the_next_one_works():
+    blocks = chain(2)
+    async with agents(2) as (north, south):
+        await asyncio.gather(north.sum(1), south.sum(1))
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(north.solve(blocks[0]), 0.05)
+        with pytest.raises(SwarmError, match="a0 had its call cancelled"):
+            await south.solve(blocks[1])
+        assert relative_residual(blocks, joined(await solve_on([north, south], blocks))) <= 1e-8
+
+
+async def test_different_calls_are_named():
+    async with agents(2) as (north, south):
+        calls = north.solve(chain(2)[0]), south.sum(1)
+        for error in await asyncio.gather(*calls, return_exceptions=True):
+            assert "calls differ: sum at a1, but solve at a0" in str(error)
+
+
+def test_a_plain_with_is_told_what_to_write():
+    with pytest.raises(TypeError, match="async with"), Agent("north", agents=1):
+        pass
+
+
 async def test_a_failed_swarm_hands_back_the_starting_point():
     async with Agent("north", agents=2, patience=0.2) as north:
         with pytest.raises(SwarmError, match=r"Only 1 of 2 .*north") as failure:
@@ -217,6 +240,7 @@ async def test_a_failed_swarm_hands_back_the_starting_point():
     [
         ({"agents": 0}, "agents cannot be 0"),
         ({"listen": "7001"}, "not HOST:PORT"),
+        ({"listen": 7001}, "not HOST:PORT"),
         ({"listen": "0.0.0.0:7001"}, "--tls"),
         ({"advertise": "0.0.0.0:7001"}, "wildcard"),
         ({"join": ["::1:7001"]}, "brackets"),

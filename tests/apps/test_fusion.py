@@ -132,3 +132,9 @@ def test_topologies_must_be_connected_complete_and_the_same():
     data["sensor1"]["edges"] = EDGES[1:]
     with pytest.raises(InputError, match="different topologies"):
         together(fuse, data)
+
+
+@pytest.mark.parametrize("edges", [[(0, 1)], {"sensor0": ["sensor1"]}, [7]])
+def test_edges_are_pairs_of_names(edges):
+    with pytest.raises(InputError, match="is no edge"):
+        together(fuse, {"sensor0": {"M": [[1]], "y": [1], "edges": edges}})

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from dcg_net import InputError
+from dcg_net import InputError, launch
 from dcg_net.apps import QP, launch_qp, solve_qp
 from tests.apps.together import together
 
@@ -147,11 +147,13 @@ def test_an_unusable_local_problem_is_refused_by_name(part, cause):
 @pytest.mark.parametrize(
     ("part", "cause"),
     [
-        ({"B": [[1, 1], [0, 1]]}, "B is not symmetric"),
+        ({"B": [[1, 1], [0, 1]]}, r"B is not symmetric: B\[0,1\]"),
         ({"B": 1, "c": [1, 2]}, "c has 2 entries, but must have 1"),
         ({"B": 1, "A": [[1, 2]]}, "A has 2 columns"),
         ({"B": 1, "A": 1, "indices": [3, 4]}, "2 indices but A has 1"),
         ({"B": 1, "A": 1, "D": 1}, "negative semi-definite"),
+        ({"B": 1, "e": 1}, "e needs G"),
+        ({"B": 1, "b": 1}, "b needs A"),
         ({"B": 1, "G": [[np.nan]]}, "G holds nan"),
     ],
 )
@@ -163,3 +165,37 @@ def test_bad_arrays_are_refused(part, cause):
 def test_a_new_b_is_never_dropped():
     with pytest.raises(InputError, match="does not hold"):
         QP(B=1, A=[[1], [0]]).with_vectors(b=[0, 1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [({"qp": {"B": 1}}, "takes a QP, not a dict"), ({"start": np.zeros(1)}, "earlier Solution")],
+)
+def test_arguments_of_another_kind_are_refused(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        together(solve_qp, {"a": {"qp": QP(B=1)} | arguments})
+    with pytest.raises(InputError, match="a dict from each agent's name"):
+        launch_qp([QP(B=1)])
+
+
+class Plant(QP):
+    def __init__(self, **arrays):
+        super().__init__(**arrays)
+        self.log = print
+
+
+async def dispatch(agent, qp, load):
+    return await solve_qp(agent, qp.with_vectors(b=[0, load]))
+
+
+def test_qps_and_solutions_travel_to_and_from_a_launched_program():
+    parts = {"coal": (Plant(B=2, A=[[0], [1]]), 3), "gas": (QP(B=1, A=[[0], [1]]), 0)}
+    solutions = launch(dispatch, {k: {"qp": qp, "load": load} for k, (qp, load) in parts.items()})
+    assert solutions["coal"].converged
+    assert_allclose([solutions["coal"].x, solutions["gas"].x], [[1], [2]])
+
+
+def test_couplings_of_unequal_height_are_remarked_on(caplog):
+    parts = {"a": QP(B=np.eye(2), A=np.eye(2), b=[3, 4]), "b": QP(B=1, A=1)}
+    assert_allclose(launch_qp(parts, patience=90)["a"].x, [1.5, 4])
+    assert "A has 1 row at b, but 2 at a" in caplog.text

@@ -74,3 +74,19 @@ def test_later_changes_to_the_callers_arrays_do_not_reach_a_block(make):
     assert block.S[0, 0] == block.s[0] == 1
     assert block.with_rhs([7, 8]).s.tolist() == [7, 8]
     assert block.s.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("arguments", [(np.eye(2), [1, 1]), (np.eye(2), [1, 1], [0, 1])])
+def test_arguments_in_another_order_are_told_the_right_one(arguments):
+    with pytest.raises(DcgError, match=r"Block\(indices, S, s\)"):
+        Block(*arguments)
+
+
+@pytest.mark.parametrize("ending", ["npz", "mat", "mtx"])
+def test_a_saved_block_loads_as_it_was(ending, tmp_path):
+    block = Block([1, 4], sparse.csr_array([[2, -0.1], [-0.1, 1 / 3]]), [1e-300, 7], size=6)
+    block.save(tmp_path / f"north.{ending}")
+    loaded = Block.load(tmp_path / f"north.{ending}")
+    assert (loaded.name, loaded.size, loaded.indices.tolist()) == ("north", 6, [1, 4])
+    assert (loaded.S != block.S).nnz == 0
+    assert loaded.s.tolist() == block.s.tolist()

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from dcg_net import InputError, split
+from dcg_net import Block, InputError, split, split_rhs
 from dcg_net.problem.assemble import assemble
 from tests.problems import rod, whole
 
@@ -31,3 +31,19 @@ def test_a_diagonally_dominant_matrix_gives_semi_definite_blocks():
 def test_more_agents_than_the_matrix_can_feed(agents):
     with pytest.raises(InputError, match=f"3 rows cannot be split among {agents} agents"):
         split(np.eye(3), np.ones(3), agents)
+
+
+@pytest.mark.parametrize("arguments", [(np.ones(4), 2.0), (2, np.ones(4))])
+def test_the_number_of_agents_is_whole_and_comes_last(arguments):
+    with pytest.raises(InputError, match="whole number of agents"):
+        split(np.eye(4), *arguments)
+
+
+def test_a_whole_right_hand_side_is_handed_out_once_and_never_dropped():
+    blocks = [Block([3, 1], np.eye(2), [9, 9]), Block([0, 1], np.eye(2), [9, 9])]
+    s = np.array([1.0, 2, 0, 4])
+    assert whole(split_rhs(blocks, s))[1].tolist() == s.tolist() == [1, 2, 0, 4]
+    with pytest.raises(InputError, match=r"s\[2\] is 3.0, but no block holds"):
+        split_rhs(blocks, [1, 2, 3, 4])
+    with pytest.raises(InputError, match="3 entries but the problem has 4"):
+        split_rhs(blocks, [1, 2, 0])

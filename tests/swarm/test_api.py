@@ -1,6 +1,8 @@
 """The launcher, with real daemons."""
 
+import copy
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -9,9 +11,21 @@ from contextlib import ExitStack
 import numpy as np
 import psutil
 import pytest
+from scipy import sparse
 from scipy.io import mmread
 
-from dcg_net import Agent, Block, InputError, Swarm, SwarmError, launch, solve, split
+from dcg_net import (
+    Agent,
+    Block,
+    InputError,
+    Result,
+    Swarm,
+    SwarmError,
+    launch,
+    solve,
+    split,
+    split_rhs,
+)
 from dcg_net.net.loop import allow_open_files
 from tests.daemons import WAIT, until
 from tests.problems import chain, random_blocks, relative_residual, whole
@@ -51,6 +65,36 @@ def test_a_swarm_keeps_its_processes_through_changes_of_every_kind():
     assert not any(map(running, seen[0]))
 
 
+def test_a_swarm_notices_a_block_that_was_changed_behind_its_back():
+    first, other = chain(2)
+    stored = Block(first.indices, sparse.csr_array(first.S), first.s)
+    with Swarm(agents=2) as swarm:
+        swarm.solve([first, other])
+        for block in (copy.deepcopy(first), pickle.loads(pickle.dumps(first, 4)), stored):
+            swarm.solve([block, other])
+            if block is stored:
+                block.S.data = 2 * block.S.data
+            else:
+                block.S[0, 0] += 10
+            assert relative_residual([block, other], swarm.solve([block, other]).x) <= 1e-8
+
+
+def test_a_split_matrix_takes_one_right_hand_side_after_another():
+    S, s = whole(chain(3))
+    blocks = split(S, s, 3)
+    with Swarm(agents=3) as swarm:
+        for load in (s, np.cos(np.arange(s.size))):
+            x = swarm.solve(split_rhs(blocks, load), rtol=1e-12).x
+            np.testing.assert_allclose(x, np.linalg.solve(S, load), atol=1e-10)
+
+
+def test_a_doubt_about_the_blocks_is_logged_once(caplog):
+    blocks = random_blocks([[1, 2], [2, 3]])
+    with Swarm(agents=2) as swarm:
+        assert swarm.solve(blocks).x[0] == swarm.solve(blocks).x[0] == 0
+    assert caplog.text.count("Indices count from 0") == 1
+
+
 async def test_solve_works_under_a_running_event_loop():
     assert relative_residual(chain(2), solve(chain(2)).x) <= 1e-8
 
@@ -84,6 +128,11 @@ async def test_only_the_launchers_own_daemons_are_admitted():
         ({"rtol": -1}, "rtol cannot be -1"),
         ({"method": "gmres"}, "method cannot be 'gmres'"),
         ({"tol": 1}, "no option 'tol'"),
+        ({"blocks": sparse.eye_array(2)}, r"split\(S, s, agents\) makes them"),
+        ({"blocks": [Block([0], [[1]], [1], name=1)]}, "1 cannot name an agent"),
+        ({"x0": "x.npy"}, "Give an array"),
+        ({"x0": Result(x=np.ones(10), status="converged", message="")}, "Give its x"),
+        ({"progress": True}, "progress must be a function"),
     ],
 )
 def test_bad_input_is_refused_before_any_process_starts(arguments, cause, monkeypatch):
@@ -129,6 +178,35 @@ def test_launch_runs_a_program_in_each_daemon():
     answers = launch(add_up, {name: {"value": np.arange(2) * k} for k, name in enumerate("xyz")})
     assert len({os.getpid(), *(answer["pid"] for answer in answers.values())}) == 4
     assert [answer["total"].tolist() for answer in answers.values()] == [[0, 3]] * 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((add_up, ["x", "y"]), "a dict from each agent's name"),
+        ((add_up, {"x": 1}), "a dict from each agent's name"),
+        (({"x": {}}, add_up), "an async function, and then"),
+    ],
+)
+def test_launch_explains_its_arguments(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        launch(*arguments)
+
+
+def test_a_timeout_given_to_one_solve_is_sent_to_the_swarm():
+    with pytest.raises(InputError, match=r"patience holds for every solve\. Give it to Swarm"):
+        Swarm(agents=2).solve(chain(2), patience=3)
+
+
+async def forgetful(agent):
+    return agent.sum(1)
+
+
+def test_launch_reports_progress_and_a_missing_await():
+    statuses = []
+    with pytest.raises(InputError, match="Put `await` before it"):
+        launch(forgetful, {"x": {}}, progress=statuses.append)
+    assert statuses[0]["name"] == "x"
 
 
 def test_a_programs_error_ends_the_launch_and_leaves_no_process():

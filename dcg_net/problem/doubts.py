@@ -1,0 +1,31 @@
+"""Signs that blocks, though they make a problem, do not make the one that was meant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dcg_net.problem.block import Block
+
+
+def doubt(blocks: Sequence[Block], names: Sequence[str]) -> str | None:
+    unknowns = max(block.size for block in blocks)
+    if all(block._stated_size == unknowns for block in blocks):
+        return None
+    if _all_but_the_first_held(blocks, unknowns):
+        return (
+            "No agent holds the first unknown, so it is 0. Indices count from 0 in Python and in "
+            f".npz files, and from 1 in .mat files. If it is meant, give each size={unknowns}."
+        )
+    for block, name in zip(blocks, names, strict=True):
+        if not block._had_indices and 0 < block.size < unknowns:
+            return (
+                f"{name} has no indices, so it is taken for the first {block.size:,} of the "
+                f"{unknowns:,} unknowns. If that is not meant, give it indices or its full size."
+            )
+    return None
+
+
+def _all_but_the_first_held(blocks: Sequence[Block], unknowns: int) -> bool:
+    if unknowns < 2 or any((block.indices == 0).any() for block in blocks):
+        return False
+    return np.unique(np.concatenate([block.indices for block in blocks])).size == unknowns - 1
