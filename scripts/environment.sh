@@ -18,7 +18,7 @@ environment() {
     venv="$root/.venv-$1"
     stamp="$root $("$python" -V) $(cksum <"$root/pyproject.toml")"
     if [ "$(cat "$venv/stamp" 2>/dev/null)" != "$stamp" ]; then
-        echo "Installing dcg-net into $venv (once)..." >&2
+        echo "Installing dcg-net into $venv (once; a minute or two)..." >&2
         "$python" -m venv --clear "$venv" >&2
         "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
             --editable "$root${2:+[$2]}" >&2

@@ -119,8 +119,10 @@ class Daemon:
             except DcgError as error:
                 node.log.error("%s", error)
             else:
-                if not result.solve_id:
-                    node.log.warning("The last iterate is in %s, for use as --x0", path)
+                if result.iterations and not result.solve_id:
+                    node.log.warning(
+                        "The last iterate is in %s: use it as --x0, with a new --out", path
+                    )
 
 
 async def watch(node: Node, progress: Progress) -> None:

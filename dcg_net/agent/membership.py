@@ -156,6 +156,11 @@ class Membership:
     def unreachable(self) -> list[str]:
         return [name for name in self.partners() if not self._link_to(name)]
 
+    def out_of_reach(self) -> list[str]:
+        """Also before the first job, when there are no neighbors yet."""
+        lost = self.unreachable() if self.place else self.causes.keys() & self.roster.members
+        return sorted({*lost, *self.gone()})
+
     def gone(self) -> list[str]:
         """The members that have said goodbye to this agent."""
         left = self._farewell.left

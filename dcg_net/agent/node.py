@@ -149,7 +149,8 @@ class Node:
     def withdraw(self, why: str | Exception) -> None:
         """End the current job, or else the next, on every agent, and tell them `why`."""
         if not self._refused:
-            self.stop_all(withdrawal(self.settings.name, why))
+            progressed = bool(self._job and self._progress.iterations)
+            self.stop_all(withdrawal(self.settings.name, why, progressed))
 
     async def close(self, linger: bool = True) -> None:
         """With `linger`, first see that every partner knows that the last job is finished."""

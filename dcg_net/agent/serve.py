@@ -129,6 +129,7 @@ class Server:
 
     async def _solve(self, number: int) -> None:
         job, self._running = self._pending[number], number
+        self._node.log.info("Every agent has job %s", job.id)
         try:
             self._conclude(number, await self._node.solve(job.task, number=number))
         except OutOfStep:  # the offers that the others went by are still on their way
@@ -156,10 +157,14 @@ class Server:
             if job.deadline <= self._loop.time() + 1e-3:
                 stop = Absences().verdict(membership, patience, ())
                 if names:
-                    message = (
-                        f"{listing(names)} did not get job {job.id:.200} within {patience:g} s; "
-                        "submit it to every agent, or raise --patience."
+                    down = sorted(set(membership.out_of_reach()).intersection(names))
+                    remedy = (
+                        f"restart {listing(down)}, which cannot be reached"
+                        if down
+                        else "submit it to every agent, or raise the daemons' --patience"
                     )
+                    late = f"{listing(names)} did not get job {job.id:.200} within {patience:g} s"
+                    message = f"{late}; {remedy}."
                     stop = Stop(status="incomplete_swarm", message=message, missing=tuple(names))
                 stop = stop.model_copy(update={"job": number, "serial": secrets.randbits(62)})
                 membership.gossip.flood(stop)

@@ -18,7 +18,7 @@ def describe_agent(membership: Membership, phase: Phase, progress: Progress) -> 
         "agents": roster.agents,
         "members": sorted(roster.members),
         "neighbors": place.neighbors if place else [],
-        "unreachable": membership.unreachable(),
+        "unreachable": membership.out_of_reach(),
         "parent": place.parent if place else None,
         "children": place.children if place else [],
         "depth": place.depth if place else None,

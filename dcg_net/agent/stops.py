@@ -7,12 +7,13 @@ from dcg_net.net.messages import Stop
 _MAX_CHARACTERS = 4096
 
 
-def withdrawal(name: str, why: str | Exception) -> Stop:
+def withdrawal(name: str, why: str | Exception, progressed: bool) -> Stop:
     if isinstance(why, InputError):
         named = isinstance(why, Disagreement) or str(why).startswith(f"{name}: ")
         return Stop(status="bad_input", message=_sendable(str(why) if named else f"{name}: {why}"))
     if isinstance(why, str):
-        message = f"{name} {why}; start the solve again, with --x0 to keep its progress."
+        keep = ", with --x0 to keep its progress" if progressed else ""
+        message = f"{name} {why}; start the solve again{keep}."
     else:
         message = f"{name} failed with {why!r}; its traceback shows where."
     return Stop(status="peer_lost", message=_sendable(message), missing=(name,))

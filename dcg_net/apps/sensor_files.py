@@ -60,9 +60,11 @@ def find_sensors(folder: Path, topology: Path | None) -> tuple[dict[str, Path], 
     paths = {name: path for name, path in paths.items() if path.resolve() != topology.resolve()}
     network = Network.load(topology, paths)
     if absent := [name for name in network.sensors if name not in paths]:
+        alike = [path for name, path in paths.items() if name.casefold() == absent[0].casefold()]
+        example = f": {absent[0]}{alike[0].suffix}, not {alike[0].name}" if alike else ""
         raise InputError(
             f"{folder}: it has no measurement file for {listing(absent)}, which {topology} lists. "
-            f"Name each file after its sensor, such as {absent[0]}.csv."
+            f"Name each file after its sensor{example or f', such as {absent[0]}.csv'}."
         )
     if apart := sorted(paths.keys() - network.sensors):
         raise InputError(

@@ -7,7 +7,7 @@ import typer
 
 from dcg_net.cli import options as o
 from dcg_net.cli.logs import log_to_stderr
-from dcg_net.cli.render import exit_with, progress_bar, reporting_failure, show
+from dcg_net.cli.render import exit_with, progress_bar, reporting_failure, show_solution
 from dcg_net.errors import InputError
 
 CONTEXT = {"auto_envvar_prefix": "DCG_NET"}
@@ -61,7 +61,7 @@ def command(
     ] = None,
     serve: Annotated[
         bool,
-        typer.Option("--serve", help="Stay up for jobs from dcg-net submit.", show_envvar=False),
+        o.switch("--serve", "Stay up for jobs from dcg-net submit."),
     ] = False,
     config: Annotated[
         Path | None,
@@ -116,6 +116,8 @@ def command(
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
 
+    if block and block.suffix.lower() == ".toml":
+        raise InputError(f"{block}: this holds settings, not a block. Pass it with --config.")
     if agents is None:
         raise InputError("Say with --agents N how many agents the swarm has.")
     options, task = checked(SolverOptions, solver), None
@@ -138,5 +140,5 @@ def command(
         return
     with reporting_failure(json), progress_bar(rtol) as progress:
         result = Daemon(settings, out, metrics, progress).solve(task)
-    show(result, json)
+    show_solution(result, json, out)
     raise exit_with(result)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dcg_net.cli import options as o
-from dcg_net.cli.render import exit_with, show
+from dcg_net.cli.render import exit_with, show_solution
 from dcg_net.errors import InputError
 
 
@@ -21,9 +21,10 @@ def command(
 
     Example: dcg-net collect results --out x.npy
     """
+    from dcg_net.cli.omissions import warn_of_gaps
     from dcg_net.files.output import check_writable
     from dcg_net.files.results import SOLUTION_SUFFIXES, read_parts, write_solution
-    from dcg_net.problem.names import listing
+    from dcg_net.problem.names import counted, listing
     from dcg_net.solvers.result import FAILURES, join
 
     if out:
@@ -40,13 +41,16 @@ def command(
         holders = {name for part in parts.values() for name in part.graph}
         if model.agents and not len(parts) == len(holders) == model.agents:
             known = {n for p in parts.values() for at in p.graph.values() for n in at["neighbors"]}
-            absent = listing(sorted(known - holders))
+            absent = f"; missing: {listing(sorted(known - holders))}" if known - holders else ""
             raise InputError(
-                f"{folder}: it holds {len(parts)} results from {len(holders)} of {model.agents} "
-                f"agents. Collect exactly one from each{f'; missing: {absent}' if absent else ''}."
+                f"{folder}: it holds {counted(len(parts), 'result')} from {len(holders)} of "
+                f"{model.agents} agents. Collect exactly one from each{absent}."
             )
     result = join(list(parts.values()))
+    warn_of_gaps(
+        [part.indices for part in parts.values() if part.indices is not None], result.x.size
+    )
     if out:
         write_solution(out, result.x)
-    show(result, json)
+    show_solution(result, json, out)
     raise exit_with(result)

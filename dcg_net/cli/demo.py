@@ -32,7 +32,9 @@ def command(
     if not json:
         print("Ten sensors, each a process with ten noisy measurements, estimate ten parameters.\n")
     with reporting_failure(json), progress_bar(rtol) as progress:
-        estimate = fuse_locally(problem.data, {"edges": problem.edges, **solver}, progress=progress)
+        estimate, _ = fuse_locally(
+            problem.data, {"edges": problem.edges, **solver}, progress=progress
+        )
     central = problem.least_squares()
     show_estimate(estimate, json, central=central.tolist())
     if not json:

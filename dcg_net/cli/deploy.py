@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from dcg_net.cli.options import switch
+
 app = typer.Typer(
     help="Write the files that run a problem's agents in containers or on many machines.",
     no_args_is_help=True,
@@ -29,7 +31,7 @@ Certificates = Annotated[
         help="The authority to use, from dcg-net certs. By default, `authority` under --out.",
     ),
 ]
-Force = Annotated[bool, typer.Option("--force", help="Replace what an earlier run wrote.")]
+Force = Annotated[bool, switch("--force", "Replace what an earlier run wrote.")]
 
 
 @app.command()
@@ -66,7 +68,7 @@ def systemd(
     hosts: Annotated[
         list[str],
         typer.Argument(
-            metavar="HOST...",
+            metavar="HOST",
             help="Where peers reach each agent, as HOST or HOST:PORT: in the order of the "
             "agents' names, or each as NAME=HOST.",
         ),
@@ -76,7 +78,7 @@ def systemd(
         str, typer.Option(metavar="PATH", help="Where dcg-net is on the hosts.")
     ] = "/opt/dcg-net/bin/dcg-net",
     serve: Annotated[
-        bool, typer.Option("--serve/--once", help="After the first solve, wait for jobs or exit.")
+        bool, switch("--serve/--once", "After the first solve, wait for jobs or exit.")
     ] = True,
     certs: Certificates = None,
     settings: Settings = None,

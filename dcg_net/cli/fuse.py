@@ -109,18 +109,21 @@ def command(
     with reporting_failure(json):
         if name:
             log_to_stderr(log_format, log_level)
-            estimate = fuse_as(Agent(name, len(graph.sensors), **network), str(source), arguments)
+            agent = Agent(name, len(graph.sensors), **network)
+            estimate, headings = fuse_as(agent, str(source), arguments)
         else:
             files = {sensor: str(path) for sensor, path in paths.items()}
             with progress_bar(rtol) as progress:
-                estimate = fuse_locally(files, arguments, progress=progress, **timeouts)
+                estimate, headings = fuse_locally(files, arguments, progress=progress, **timeouts)
     if out:
         write_solution(out, estimate.theta)
     show_estimate(estimate, json)
     if not json:
         print(f"\nθ, which is {estimate.error:.1e} from the least-squares estimate:")
-        for k, value in enumerate(estimate.theta, 1):
-            print(f"{k:5}  {value: .10g}")
+        for k, value in enumerate(estimate.theta):
+            whole, point, rest = f"{value:.10g}".partition(".")
+            heading = headings[k] if headings and headings[k] != f"M{k + 1}" else ""
+            print(f"{k + 1:5}  {whole:>11}{point + rest:16}{heading}".rstrip())
     raise exit_with(estimate.result)
 
 

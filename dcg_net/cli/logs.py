@@ -1,4 +1,4 @@
-"""A daemon's log on standard error, as text or as one JSON object a line."""
+"""Standard error: a command's warnings, and a daemon's log as text or as JSON lines."""
 
 import json
 import logging
@@ -26,6 +26,20 @@ class _Handler(logging.Handler):
             sys.stderr.flush()
         except OSError:
             self.handleError(record)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
+def warn(text: str) -> None:
+    print(f"dcg-net: warning: {text}", file=sys.stderr)
+
+
+def show_warnings() -> None:
+    """The library's own, until `log_to_stderr` takes over."""
+    logging.getLogger("dcg_net").handlers = [_Warnings(logging.WARNING)]
 
 
 def log_to_stderr(log_format: str = "text", level: str = "info") -> None:

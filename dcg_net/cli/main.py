@@ -22,6 +22,7 @@ from dcg_net.cli import (
     status,
     submit,
 )
+from dcg_net.cli.logs import show_warnings
 from dcg_net.errors import DcgError, SwarmError
 
 app = typer.Typer(
@@ -58,7 +59,9 @@ def _show_version(wanted: bool) -> None:
 def _top(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version", callback=_show_version, is_eager=True, metavar="", help="Show the version."
+        ),
     ] = False,
 ) -> None:
     """Solve (Σ Sᵢ) x = Σ sᵢ on agents that each hold one piece, with no coordinator.
@@ -76,6 +79,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    show_warnings()
     try:
         app(prog_name="dcg-net")
     except DcgError as error:

@@ -34,8 +34,13 @@ class LogLevelChoice(StrEnum):
     error = "error"
 
 
-def _in(panel: str, text: str, *flags: str, **more: Any) -> Any:
-    return Option(*flags, help=text, rich_help_panel=panel, show_envvar=False, **more)
+def _in(panel: str, text: str, **more: Any) -> Any:
+    return Option(help=text, rich_help_panel=panel, show_envvar=False, **more)
+
+
+def switch(flag: str, text: str, panel: str | None = None) -> Any:
+    """An option that takes no value, for which Typer would otherwise show one."""
+    return Option(flag, help=text, rich_help_panel=panel, show_envvar=False, metavar="")
 
 
 _SOLVER, _NETWORK, _OUTPUT = "Solver", "Network", "Output"
@@ -67,7 +72,7 @@ MaxIterations = Annotated[
 ]
 Reorthogonalize = Annotated[
     bool,
-    _in(_SOLVER, "Keep CG's finite-step guarantee in floating point.", "--reorthogonalize"),
+    switch("--reorthogonalize", "Keep CG's finite-step guarantee in floating point.", _SOLVER),
 ]
 Rho = Annotated[float | None, _in(_SOLVER, "ADMM's penalty. Default: a typical diagonal entry.")]
 X0 = Annotated[
@@ -93,7 +98,7 @@ Tls = Annotated[
     Path | None,
     _in(_NETWORK, "Mutual TLS, with an agent's folder from dcg-net certs.", metavar="FOLDER"),
 ]
-Insecure = Annotated[bool, _in(_NETWORK, "Listen beyond loopback without TLS.", "--insecure")]
+Insecure = Annotated[bool, switch("--insecure", "Listen beyond loopback without TLS.", _NETWORK)]
 PeerTimeout = Annotated[
     float | None,
     _in(_NETWORK, "The silence after which a peer is lost. Default 10.", metavar="SECONDS"),
@@ -111,7 +116,7 @@ Timeout = Annotated[
     _in(_NETWORK, "Give up once the daemon is silent this long.", metavar="SECONDS", min=0.01),
 ]
 
-Json = Annotated[bool, _in(_OUTPUT, "Print one JSON object on standard output.", "--json")]
+Json = Annotated[bool, switch("--json", "Print one JSON object on standard output.", _OUTPUT)]
 SolutionOut = Annotated[
     Path | None, _in(_OUTPUT, "Write the solution: .npy, .mtx, .mat or .csv.", metavar="FILE")
 ]
@@ -128,7 +133,10 @@ LogLevel = Annotated[
 Metrics = Annotated[str | None, _in(_OUTPUT, "Serve Prometheus metrics here.", metavar="HOST:PORT")]
 Rhs = Annotated[
     str | None,
-    Option(metavar="FILE|ones", help="The right-hand side. Default: NAME_b.mtx beside the matrix."),
+    Option(
+        metavar="FILE|ones",
+        help="The right-hand side. Default: NAME_b.mtx beside the matrix, or b in its file.",
+    ),
 ]
 
 

@@ -17,7 +17,9 @@ class Kind(StrEnum):
 def command(
     reports: Annotated[
         list[Path],
-        typer.Argument(metavar="REPORT...", help="Saved --json output, or agents' result files."),
+        typer.Argument(
+            metavar="REPORT", help="Saved --json output, agents' results, or their folder."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The picture: .png, .svg or .pdf.")],
     only: Annotated[Kind | None, typer.Option(help="Draw one panel, and not both.")] = None,
@@ -28,8 +30,11 @@ def command(
     """
     from dcg_net.apps.plots import SUFFIXES, plot_reports
     from dcg_net.files.output import check_writable
-    from dcg_net.files.results import read_report
+    from dcg_net.files.results import part_paths, read_report
 
+    reports = [
+        f for path in reports for f in (part_paths(path).values() if path.is_dir() else [path])
+    ]
     check_writable(out, reports, SUFFIXES)
     distinct = len({path.stem for path in reports}) == len(reports)
     read = {path.stem if distinct else str(path): read_report(path) for path in reports}

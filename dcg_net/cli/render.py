@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -15,25 +16,49 @@ from dcg_net.problem.names import counted
 if TYPE_CHECKING:
     from dcg_net.solvers.result import Result
 
+_SHOWN = 8
+"""An x with up to this many entries is printed."""
+
 
 def show(result: "Result", as_json: bool, **extra: Any) -> None:
     """Print the summary, or the report with the `extra` keys."""
     if as_json:
         print(json.dumps(result.report() | extra, allow_nan=False), flush=True)
-        return
+    else:
+        _show_summary(result, {})
+
+
+def _show_summary(result: "Result", more: Mapping[str, str]) -> None:
     seconds = result.seconds
     rows = {
         "status": result.status,
-        "problem": f"{result.unknowns:,} unknowns on {counted(result.agents, 'agent')}",
+        "problem": f"{counted(result.unknowns, 'unknown')} on {counted(result.agents, 'agent')}",
         "method": f"{result.method}, preconditioner {result.preconditioner}",
-        "residual": f"{result.residual_norm:.3g}" if math.isfinite(result.residual_norm) else "",
+        "residual": f"‖Sx − s‖ = {result.residual_norm:.3g}"
+        if math.isfinite(result.residual_norm)
+        else "",
         "time": ", ".join(f"{phase} {_duration(value)}" for phase, value in seconds.items()),
         "traffic": describe_traffic(result.traffic),
         "faults": f"resumed {counted(result.recoveries, 'time')}" if result.recoveries else "",
     }
     color = typer.colors.GREEN if result.converged else typer.colors.YELLOW
     typer.secho(result.message, fg=color, bold=True)
-    show_rows(rows)
+    show_rows({**rows, **more})
+
+
+def show_solution(result: "Result", as_json: bool, out: Path | None) -> None:
+    """`show`, with x itself if it is short, and what became of it."""
+    if as_json:
+        show(result, True)
+        return
+    values = " ".join(f"{value:.6g}" for value in result.x) if result.x.size <= _SHOWN else ""
+    _show_summary(result, {"x": values, "saved": _describe_saving(result, out)})
+
+
+def _describe_saving(result: "Result", out: Path | None) -> str:
+    if out is None:
+        return "nowhere; pass --out FILE to keep the solution"
+    return str(out) if result.converged else f"{out}, though it has not converged"
 
 
 def show_rows(rows: Mapping[str, object]) -> None:
@@ -61,6 +86,9 @@ def reporting_failure(as_json: bool) -> Iterator[None]:
             report = {"status": error.status, "message": str(error), "missing": error.missing}
             print(json.dumps(report))
         raise
+    except KeyboardInterrupt:
+        print("dcg-net: interrupted; nothing was saved.", file=sys.stderr)
+        raise
 
 
 @contextlib.contextmanager
@@ -72,8 +100,9 @@ def progress_bar(rtol: float | None) -> Iterator[Callable[[dict[str, Any]], None
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    columns = BarColumn(24), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    digits_wanted = -math.log10(max(1e-8 if rtol is None else rtol, 1e-16))
+    columns = BarColumn(14), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    rtol = 1e-8 if rtol is None else rtol
+    digits_wanted = -math.log10(max(rtol, 1e-16))
     console = Console(stderr=True)
     # Refreshed by hand: a thread of rich's own would compete with the solver.
     with Progress(
@@ -85,7 +114,10 @@ def progress_bar(rtol: float | None) -> Iterator[Callable[[dict[str, Any]], None
         def update(status: dict[str, Any]) -> None:
             norm, first = status["residual_norm"], status["first_residual_norm"]
             if status["phase"] == "solving" and norm and first:
-                text = f"iteration {status['iteration']}, residual {norm:.1e}"
+                text = (
+                    f"iteration {status['iteration']:,}, residual {norm / first:.1e} of the first"
+                )
+                text += f", rtol {rtol:g}"
                 done = min(math.log10(first / norm) / max(digits_wanted, 1), 0.99)
                 progress.update(bar, total=1, completed=max(done, 0), description=text)
             else:

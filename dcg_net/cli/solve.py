@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from dcg_net.cli import options as o
-from dcg_net.cli.render import exit_with, progress_bar, reporting_failure, show
+from dcg_net.cli.render import exit_with, progress_bar, reporting_failure, show_solution
 from dcg_net.errors import InputError, SwarmError
 
 
@@ -40,15 +40,20 @@ def command(
     Example: dcg-net solve problem --out x.npy
 
     Example: dcg-net solve stiffness.mtx --rhs ones --agents 8
+
+    Example: dcg-net solve work.mat:K --rhs work.mat:f --agents 4 --out u.mat
     """
     settings = o.solver_options(locals()) | o.timeouts(locals())
     from dcg_net.cli.inputs import split_file, whole_start, with_rhs_files
+    from dcg_net.cli.omissions import warn_of_gaps, warn_of_tables
     from dcg_net.files.blocks import block_paths, read_block
     from dcg_net.files.output import check_writable
     from dcg_net.files.results import SOLUTION_SUFFIXES, write_solution
+    from dcg_net.files.source import locate
+    from dcg_net.problem.doubts import doubt
     from dcg_net.swarm.api import solve
 
-    if not problem.exists():
+    if not locate(problem)[0].exists():
         raise InputError(f"{problem}: there is no such file or folder.")
     is_folder = problem.is_dir()
     paths = list(block_paths(problem).values()) if is_folder else [problem]
@@ -62,7 +67,12 @@ def command(
     if out:
         check_writable(out, [*with_rhs_files(paths), rhs, x0], SOLUTION_SUFFIXES)
     blocks = list(map(read_block, paths)) if is_folder else split_file(problem, rhs, agents or 0)
-    start = whole_start(x0, max(block.size for block in blocks)) if x0 else None
+    unknowns = max(block.size for block in blocks)
+    start = whole_start(x0, unknowns) if x0 else None
+    if is_folder:
+        warn_of_tables(problem, [x0, out])
+        if not doubt(blocks, [path.name for path in paths]):  # which solve gives, and says more
+            warn_of_gaps([block.indices for block in blocks], unknowns)
 
     try:
         with reporting_failure(json), progress_bar(rtol) as progress:
@@ -76,5 +86,5 @@ def command(
         raise
     if out:
         write_solution(out, result.x)
-    show(result, json)
+    show_solution(result, json, out)
     raise exit_with(result)

@@ -37,7 +37,9 @@ def command(
         raise InputError(
             f"{others[0]}: this would be taken for one more agent. Use an empty folder."
         )
+    replaced = sum(path.exists() for path in paths)
     for path, block in zip(paths, blocks, strict=True):
         write_block(path, block)
-    sizes = [block.indices.size for block in blocks]
-    print(f"Wrote {counted(agents, 'block')} of {min(sizes):,} to {max(sizes):,} indices to {out}.")
+    most = max(block.indices.size for block in blocks)
+    over = f", in place of {replaced} that it held" if replaced else ""
+    print(f"Wrote {counted(agents, 'block')} of up to {most:,} indices to {out}{over}.")

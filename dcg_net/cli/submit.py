@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from dcg_net.cli import options as o
-from dcg_net.cli.render import exit_with, reporting_failure, show
+from dcg_net.cli.render import exit_with, reporting_failure, show_solution
 from dcg_net.errors import SwarmError
 
 
@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Hand a daemon its block of a job, and wait until the swarm has solved it.
 
-    Example: dcg-net submit north.npz --to 127.0.0.1:7001 --job step-17 --out results/north.npz
+    Example: dcg-net submit north.npz --to 127.0.0.1:7001 --job step-17 --out x-north.npz
     """
     from dcg_net.agent.client import submit
     from dcg_net.cli.inputs import block_start, with_rhs_files
@@ -46,5 +46,5 @@ def command(
         raise
     if out:
         write_part(out, result)
-    show(result, json)
+    show_solution(result, json, out)
     raise exit_with(result)

@@ -51,6 +51,11 @@ def block_paths(folder: AnyPath) -> dict[str, Path]:
         if path.suffix.lower() not in named.SUFFIXES and stem_and_suffix(path)[1] in named.SUFFIXES:
             raise InputError(f"{path}: only Matrix Market blocks may be compressed. Unpack it.")
     blocks += _market_blocks([path for path in files if stem_and_suffix(path)[1] == ".mtx"])
+    if not blocks and any(path.suffix.lower() == ".csv" for path in files):
+        raise InputError(
+            f"{folder}: it holds CSV files but no block files ({_KINDS}). If they are sensors' "
+            "measurements, use dcg-net fuse."
+        )
     return by_agent(blocks, folder, f"block files ({_KINDS})")
 
 

@@ -11,7 +11,7 @@ from dcg_net.errors import InputError
 from dcg_net.files import variables as named
 from dcg_net.files.archives import read_npy
 from dcg_net.files.market import has_banner, parse_header, parse_market, read_market
-from dcg_net.files.source import AnyPath, as_text, read_utf8, reading, stem_and_suffix
+from dcg_net.files.source import AnyPath, as_text, locate, read_utf8, reading, stem_and_suffix
 from dcg_net.files.tables import parse_table
 from dcg_net.problem.arrays import (
     Indices,
@@ -46,7 +46,9 @@ def read_matrix(path: AnyPath) -> Matrix:
 def read_system_matrix(path: AnyPath) -> Matrix:
     """Like `read_matrix`, for a matrix that must be square and symmetric."""
     with reading(path) as file:
-        return checked_symmetric(read_stored(file, _MATRIX_NAMES, vector=False), file)
+        stored = read_stored(file, _MATRIX_NAMES, vector=False)
+        _refuse_other_layouts(stored)
+        return checked_symmetric(stored, file)
 
 
 def read_vector(path: AnyPath) -> Vector:
@@ -56,15 +58,16 @@ def read_vector(path: AnyPath) -> Vector:
 
 
 def read_rhs(matrix_path: AnyPath, rhs: AnyPath | None, rows: int) -> Vector:
-    """The right-hand side: a file, the word "ones", or NAME_b.mtx beside the matrix."""
+    """The right-hand side: a file, the word "ones", or else what comes with the matrix."""
     if rhs == "ones":
         return np.ones(rows)
+    matrix = locate(matrix_path)[0]
     if rhs is None:
-        rhs = rhs_beside(Path(matrix_path))
+        rhs = rhs_beside(matrix) or _rhs_within(matrix)
     if rhs is None:
         raise InputError(
-            f"{matrix_path}: there is no right-hand side. Give --rhs FILE or --rhs ones, or put "
-            f"{stem_and_suffix(Path(matrix_path))[0]}_b.mtx beside the matrix."
+            f"{matrix_path}: no right-hand side was found. Give --rhs {_rhs_example(matrix)} or "
+            f"--rhs ones, or put {stem_and_suffix(matrix)[0]}_b.mtx beside the matrix."
         )
     with reading(rhs) as file:
         s = as_vector(*read_stored(file, _RHS_NAMES, vector=True))
@@ -73,6 +76,18 @@ def read_rhs(matrix_path: AnyPath, rhs: AnyPath | None, rows: int) -> Vector:
             f"{rhs}: it has {s.size} entries, but {matrix_path} has {rows} rows. They must agree."
         )
     return s
+
+
+def _rhs_within(matrix: Path) -> Path | None:
+    """The matrix's own file, if it names a right-hand side and is no block of a larger problem."""
+    names = named.variable_names(matrix) if matrix.suffix.lower() in named.SUFFIXES else set()
+    if "indices" in names and names & {"S", "S_data"}:
+        raise InputError(f"{matrix}: this is one agent's block. Give the folder of all the blocks.")
+    return matrix if names.intersection(_RHS_NAMES) else None
+
+
+def _rhs_example(matrix: Path) -> str:
+    return f"{matrix}:VARIABLE" if matrix.suffix.lower() == ".mat" else "FILE"
 
 
 def read_start(path: AnyPath) -> tuple[Indices | None, Vector]:
@@ -109,6 +124,10 @@ def rhs_beside(matrix: Path) -> Path | None:
 
 def read_stored(path: Path, names: Sequence[str], *, vector: bool) -> Stored:
     """The array in a file. Of several, the one with one of `names`, or the only one that fits."""
+    path, name = locate(path)
+    if name:
+        value = named.require(named.read_variables(path), name, path, "Check the name.")
+        return Stored(value, f"{path}: {name}", named.index_base(path))
     if path.suffix.lower() in named.SUFFIXES:
         return _choose(named.read_variables(path), path, names, vector=vector)
     what = f"{path}: the {'vector' if vector else 'matrix'}"
@@ -143,6 +162,18 @@ def checked_symmetric(stored: Stored, path: Path) -> Matrix:
         ) from None
 
 
+def _refuse_other_layouts(stored: Stored) -> None:
+    """Tables that MATLAB users take for a matrix: [A b], and the input of `spconvert`."""
+    match stored.value.shape:
+        case (rows, columns) if columns == rows + 1 > 1:
+            advice = "If its last column is the right-hand side, move that to a file for --rhs."
+        case (rows, 3 as columns) if rows > 3:
+            advice = "If it lists (i, j, value), save it as Matrix Market or as a sparse .mat."
+        case _:
+            return
+    raise InputError(f"{stored.what} must be square, but is {rows} × {columns}. {advice}")
+
+
 def _choose(
     variables: Mapping[str, Any], path: Path, names: Sequence[str], *, vector: bool
 ) -> Stored:
@@ -154,7 +185,7 @@ def _choose(
     if len(found) != 1:
         held = listing([repr(name) for name in variables]) or "nothing"
         raise InputError(
-            f"{path}: it holds {held}, and it is not clear which is the {kind}. Save the {kind} "
-            f"alone and outside any struct, or let it alone be named {' or '.join(names)}."
+            f"{path}: it holds {held}, and it is not clear which is the {kind}. Say which, as "
+            f"{path.name}:NAME. It must lie outside any struct."
         )
     return Stored(arrays[found[0]], f"{path}: {found[0]}", named.index_base(path))

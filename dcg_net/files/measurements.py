@@ -1,7 +1,9 @@
 """A sensor's measurements y = Mx + noise, one file for each sensor."""
 
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +24,7 @@ from dcg_net.files.source import (
 )
 from dcg_net.files.tables import parse_table
 from dcg_net.problem.arrays import Matrix, Vector, as_matrix, as_vector
+from dcg_net.problem.names import listing
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _NEEDS = "Measurements are a matrix M and a vector y, with one row for each measurement."
@@ -29,22 +32,45 @@ _NOT_A_SENSOR = re.compile(r"(topology|readme|licen[cs]e|notes)\..*", re.IGNOREC
 _LIKE_A_SOLUTION = re.compile(r"x0?|x_\w+|solution|result|truth", re.IGNORECASE)
 
 
-def read_measurements(path: AnyPath) -> tuple[Matrix, Vector]:
+class Measurements(NamedTuple):
+    M: Matrix
+    y: Vector
+    headings: Sequence[str] = ()
+    """Of a table's columns, y's last."""
+
+
+def read_measurements(path: AnyPath) -> Measurements:
     """A dense M and y, from .npz or .mat, or from a table with the columns of M and then y."""
     with reading(path) as file:
         if file.suffix.lower() in named.SUFFIXES:
-            return _read_named(file)
-        values, headings = parse_table(as_text(read_utf8(file)), file)
+            return Measurements(*_read_named(file))
+        values, given = parse_table(as_text(read_utf8(file)), file)
     if values.shape[1] < 2:
         raise InputError(f"{file}: it has one column. Give the columns of M, and then y.")
-    headings = [heading.lower() for heading in headings]
+    headings = [heading.lower() for heading in given]
     # Beside an x, a y is a coordinate.
     if "y" in headings[:-1] and "x" not in headings[:-1] and headings[-1] != "y":
         raise InputError(
             f"{file}: column {headings.index('y') + 1} is headed y, but the last column is read "
             "as y. Move it to the end, or give it another heading."
         )
-    return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy()
+    return Measurements(np.ascontiguousarray(values[:, :-1]), values[:, -1].copy(), given)
+
+
+def common_headings(tables: Mapping[str, Sequence[str]]) -> Sequence[str]:
+    """The headings on which the files that have any agree. Columns count by place, not by name."""
+    words = {
+        path: [h.casefold() for h in headings] for path, headings in tables.items() if headings
+    }
+    seen: dict[tuple[str, ...], str] = {}
+    for path, own in words.items():
+        other = seen.setdefault(tuple(sorted(own)), path)
+        if words[other] != own:
+            raise InputError(
+                f"{path}: its columns are {listing(tables[path])}, but those of {other} are "
+                f"{listing(tables[other])}. Put them in the same order in every file."
+            )
+    return tables[next(iter(words))] if len(seen) == 1 else ()
 
 
 def write_measurements(path: AnyPath, M: Matrix, y: Vector) -> None:

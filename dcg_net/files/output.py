@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dcg_net.errors import InputError
-from dcg_net.files.source import AnyPath
+from dcg_net.files.source import AnyPath, locate
 
 
 def check_writable(
@@ -43,7 +43,7 @@ def check_suffix(path: AnyPath, suffixes: Collection[str]) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in suffixes:
         raise InputError(
-            f"{path}: the name's ending chooses the format. Use one of: {', '.join(suffixes)}."
+            f"{path}: the name's ending chooses the format. It can be: {', '.join(suffixes)}."
         )
     return suffix
 
@@ -102,5 +102,5 @@ def _create_beside(target: Path, mode: int) -> tuple[Path, BinaryIO]:
 
 def _same_file(one: AnyPath, other: AnyPath) -> bool:
     with suppress(OSError):
-        return os.path.samefile(one, other)
+        return os.path.samefile(one, locate(other)[0])
     return False

@@ -96,7 +96,7 @@ def read_part(path: AnyPath) -> Result:
         return Result.from_report(report, x, indices)
 
 
-def read_parts(folder: AnyPath) -> dict[str, Result]:
+def part_paths(folder: AnyPath) -> dict[str, Path]:
     """The agents' results in a folder by name, sorted. Blocks beside them are left out."""
     paths = [
         path
@@ -105,8 +105,11 @@ def read_parts(folder: AnyPath) -> dict[str, Result]:
         and not path.name.endswith(UNCONVERGED)
         and named.holds_solution(path)
     ]
-    wanted = "result files (NAME.npz, from dcg-net agent --out)"
-    return {name: read_part(path) for name, path in by_agent(paths, folder, wanted).items()}
+    return by_agent(paths, folder, "result files (NAME.npz, from dcg-net agent --out)")
+
+
+def read_parts(folder: AnyPath) -> dict[str, Result]:
+    return {name: read_part(path) for name, path in part_paths(folder).items()}
 
 
 def read_report(path: AnyPath) -> dict[str, Any]:

@@ -61,6 +61,12 @@ def parsing(path: Path, kind: str, remedy: str = "Save or copy it again.") -> It
         raise InputError(f"{path}: it is not a readable {kind} file ({cause}). {remedy}") from None
 
 
+def locate(path: AnyPath) -> tuple[Path, str | None]:
+    """`work.mat:K` is the variable K in work.mat, unless a file has that very name."""
+    named = re.fullmatch(r"(.+\.(?:mat|npz)):([^/:]+)", os.fspath(path), re.IGNORECASE | re.DOTALL)
+    return (Path(named[1]), named[2]) if named and not os.path.lexists(path) else (Path(path), None)
+
+
 def stem_and_suffix(path: Path) -> tuple[str, str]:
     """`North.MTX.gz` gives ("North", ".mtx")."""
     if path.suffix.lower() in (".gz", ".bz2"):

@@ -170,6 +170,7 @@ def _spelled_values(lines: list[Line], separator: str, margin: int, path: Path) 
     usual = "," if separator == ";" else "."
     mark = decimal_mark(((n, cell) for n, cells in rows for cell in cells), path, usual)
     first_line, first = rows[0]
+    _refuse_text_column(rows, margin, path)
     values = []
     for line, cells in rows:
         if "" in cells:
@@ -184,3 +185,15 @@ def _spelled_values(lines: list[Line], separator: str, margin: int, path: Path) 
                 "Every row needs the same number.",
             )
     return np.array(values)
+
+
+def _refuse_text_column(rows: list[tuple[int, list[str]]], margin: int, path: Path) -> None:
+    line, first = rows[0]
+    for k, cell in enumerate(first if len(rows) > 1 and len(first) > 1 else ()):
+        if all(len(cells) > k and cells[k] and not is_number(cells[k]) for _, cells in rows):
+            raise at_line(
+                path,
+                line,
+                f"{quoted(cell)} is not a number, nor is anything else in column "
+                f"{margin + k + 1}. Remove that column.",
+            )

@@ -65,8 +65,12 @@ def whole_number(value: Any, what: str) -> int:
     return int(numbers[0])
 
 
+def variable_names(path: Path) -> set[str]:
+    with reading(path):
+        return set(mat_names(path) if index_base(path) else npz_names(path))
+
+
 def holds_solution(path: Path) -> bool:
     """Whether this is an earlier result: it has `x`, and no piece of a block or measurement."""
-    with reading(path):
-        names = set(mat_names(path) if index_base(path) else npz_names(path))
+    names = variable_names(path)
     return "x" in names and not names & _INPUT_NAMES

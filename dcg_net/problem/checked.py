@@ -25,5 +25,7 @@ def checked(model: type[Model], values: Mapping[str, Any]) -> Model:
         raise InputError(f"There is no option {option!r}. The options are: {known}.")
     if problem["type"] == "missing":
         raise InputError(f"The option {option} is required.")
+    if cause.startswith(repr(problem["input"])):
+        raise InputError(f"{option}: {cause.rstrip('.')}.")
     cause = cause[0].lower() + cause[1:].rstrip(".")
     raise InputError(f"{option} cannot be {problem['input']!r}: {cause}.")

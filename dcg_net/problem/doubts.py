@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dcg_net.problem.arrays import Indices
 from dcg_net.problem.block import Block
 
 
@@ -25,7 +26,12 @@ def doubt(blocks: Sequence[Block], names: Sequence[str]) -> str | None:
     return None
 
 
+def unheld(index_sets: Sequence[Indices], unknowns: int) -> int:
+    """How many of the unknowns no agent holds."""
+    return unknowns - np.unique(np.concatenate(index_sets)).size
+
+
 def _all_but_the_first_held(blocks: Sequence[Block], unknowns: int) -> bool:
     if unknowns < 2 or any((block.indices == 0).any() for block in blocks):
         return False
-    return np.unique(np.concatenate([block.indices for block in blocks])).size == unknowns - 1
+    return unheld([block.indices for block in blocks], unknowns) == 1

@@ -73,6 +73,20 @@ async def test_a_job_that_an_agent_never_gets_times_out_and_the_next_works(serve
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+async def test_a_daemon_that_is_gone_is_not_taken_for_one_that_lacks_the_job(servers, number):
+    first, second = servers(2, "--patience", 1)
+    assert second.address
+    while len((await fetch_status(first.address, None, WAIT))["members"]) < 2:
+        pass
+    second.signal(number)
+    second.exits()
+    with pytest.raises(SwarmError, match="restart a1, which cannot be reached"):
+        await hand(first, "job", chain(2)[0])
+    assert (await fetch_status(first.address, None, WAIT))["unreachable"] == ["a1"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 async def test_restarted_servers_take_part_in_later_jobs(daemon, reserve, number):
     """In a line: the first returns with no way in, then the middle one at a new address."""
 

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 from dcg_net.apps.plots import swarm_graph
@@ -48,6 +49,14 @@ def test_a_lone_agent_that_needed_no_iteration(cli, out, magic):
 def test_agents_own_reports_make_up_the_graph_of_their_solve():
     parts = [{"solve_id": "one", "graph": {name: place}} for name, place in GRAPH.items()]
     assert swarm_graph([*parts, {"solve_id": "two", "graph": {"stranger": {}}}]) == GRAPH
+
+
+def test_a_folder_stands_for_the_results_in_it(cli):
+    for name, place in GRAPH.items():
+        report = {"status": "converged", "history": [1, 0.1], "graph": {name: place}}
+        np.savez(f"{name}.npz", indices=[0], x=[1], report=json.dumps(report))
+    cli.run("plot", ".", "--out", "all.svg")
+    assert "3 agents" in texts("all.svg")
 
 
 def test_refusals(cli, monkeypatch):

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dcg_net.apps import sensor_problem
-from tests.apps.commands import start
+from tests.commands import start
 
 NAMES = ["north gate", "007", "[red]é"]
 GENERATE = ["generate", "sensors", "--out", "field", "--topology"]
@@ -115,6 +115,19 @@ def test_an_undetermined_theta_is_an_error_and_no_report(cli, own):
     assert "do not determine θ" in cli.refusal("fuse", ".", "--json")
 
 
+def test_headings_label_theta_and_must_stand_in_one_order(cli):
+    Path("topology.csv").write_text("a,b\n")
+    Path("a.csv").write_text("Temp,flow,reading\n1,0,2\n")
+    Path("b.csv").write_text("flow,temp,reading\n1,0,-1\n0,1,2\n")
+    assert "b.csv: its columns are flow, temp, reading" in cli.refusal(
+        "fuse", ".", "--out", "t.npy"
+    )
+    assert not Path("t.npy").exists()
+    Path("b.csv").write_text("temp,flow,reading\n0,1,-1\n1,0,2\n")
+    rows = [line.split() for line in cli.run("fuse", ".").out.splitlines()[-2:]]
+    assert {name: round(float(value), 6) for _, value, name in rows} == {"Temp": 2, "flow": -1}
+
+
 @pytest.mark.slow
 def test_a_damaged_file_is_named(cli, own):
     Path("north gate.csv").write_text("1,2,3,4,5\n1,2,oops,4,5\n")
@@ -128,6 +141,7 @@ def test_a_damaged_file_is_named(cli, own):
         ("007,north gate", ["."], "no edge to [red]é"),
         ("007,north gate\n[red]é,south", ["."], "disconnected"),
         ("007,north gate\n007,[red]é\n007,south", ["."], "no measurement file for south"),
+        ("007,North Gate\n007,[red]é", ["."], "North Gate.csv, not north gate.csv"),
         ("007,north gate\n007,[red]é", [".", "--listen", "127.0.0.1:0"], "no name or network"),
         ("007,north gate\n007,[red]é", [".", "--out", "north gate.csv"], "overwrite the input"),
         ("007,north gate\n007,[red]é", [".", "--agents", 4], "--agents says 4"),

@@ -64,11 +64,9 @@ def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path):
         ("[solver]\nrtol = 1", "solver is not an option"),
     ],
 )
-def test_a_bad_setting_names_its_file(tmp_path, line, cause):
+def test_a_bad_setting_names_its_file(cli, tmp_path, line, cause):
     (tmp_path / "a.toml").write_text(line)
-    done = run("agent", "--config", "a.toml", cwd=tmp_path)
-    assert done.returncode == 2
-    assert done.stderr.startswith(f"dcg-net: a.toml: {cause}")
+    assert cli.refusal("agent", "--config", "a.toml").startswith(f"dcg-net: a.toml: {cause}")
 
 
 def test_a_start_may_be_the_whole_solution_a_part_or_a_result(tmp_path):

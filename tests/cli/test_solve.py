@@ -3,16 +3,17 @@
 import json
 import os
 import pty
+import signal
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from scipy.io import mmread, mmwrite
+from scipy.io import mmread, mmwrite, savemat
 
 from dcg_net import Block, __version__
-from tests.daemons import COMMAND, run
-from tests.problems import chain, halves, relative_residual, rod, save, whole
+from tests.daemons import COMMAND, WAIT, run
+from tests.problems import chain, halves, random_blocks, relative_residual, rod, save, whole
 
 
 def test_a_folder_is_solved_and_reported(tmp_path):
@@ -43,10 +44,9 @@ def test_a_public_matrix_is_split_and_solved(public_data, tmp_path):
     assert np.linalg.norm(mmread(matrix) @ np.load(tmp_path / "x.npy") - 1) <= 1e-8 * 1138**0.5
 
 
-def test_no_convergence_is_exit_1(tmp_path):
+def test_no_convergence_is_exit_1(cli, tmp_path):
     save(halves(np.diag([1.0, 0]), [1, 1]), tmp_path)
-    done = run("solve", tmp_path, "--json")
-    assert (done.returncode, json.loads(done.stdout)["status"]) == (1, "inconsistent")
+    assert cli.report("solve", tmp_path, code=1)["status"] == "inconsistent"
 
 
 @pytest.mark.slow
@@ -73,33 +73,89 @@ def test_split_writes_blocks_that_add_up_and_mixes_them_with_no_others(tmp_path)
         ("solve S.npy --rhs ones", "--agents N"),
         ("solve S.npy --rhs ones --agents 3", "S.npy: A matrix with 2 rows cannot be split"),
         ("solve S.npy --rhs ones --agents 2 --out S.npy", "would overwrite the input"),
+        ("solve work.mat --agents 2", "Say which, as work.mat:NAME"),
+        ("solve work.mat:K --agents 2", "--rhs work.mat:VARIABLE"),
+        ("solve work.mat:k --rhs ones --agents 2", "k is missing; the file holds 'K', 'M', 'f'"),
+        ("solve S.npy --rhs work.mat:f --agents 2 --out work.mat", "would overwrite the input"),
+        ("solve work.mat:K --rhs ones --agents 2 --out work.mat", "would overwrite the input"),
+        ("solve good/a0.npz --agents 2", "this is one agent's block"),
+        ("solve good/Ab.csv --agents 2", "If its last column is the right-hand side"),
+        ("solve tables/ijv.csv --agents 2", "If it lists (i, j, value)"),
+        ("solve tables", "use dcg-net fuse"),
+        ("agent north.toml", "Pass it with --config"),
+        ("agent good/a0.npz --agents 2 --listen 7001", "listen: '7001' is not HOST:PORT"),
         ("agent good/a0.npz --agents 2 --out good/a0.npz", "would overwrite the input"),
         ("agent good/a0.npz --agents 2 --listen 0.0.0.0:0", "--insecure"),
     ],
 )
-def test_bad_input_is_exit_2_and_one_line(tmp_path, arguments, cause):
+def test_bad_input_is_exit_2_and_one_line(cli, tmp_path, arguments, cause):
     save(chain(2), tmp_path / "good")
     save(chain(2), tmp_path / "bad")
     np.savez(tmp_path / "bad" / "north.npz", indices=[0], S=[[np.nan]], s=[1])
     np.save(tmp_path / "S.npy", np.eye(2))
-    done = run(*arguments.split(), "--json", cwd=tmp_path)
-    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
-    assert cause in done.stderr
+    savemat("work.mat", {"K": np.eye(2), "M": np.eye(2), "f": [1, 2]})
+    np.savetxt("good/Ab.csv", np.ones((4, 5)))
+    (tmp_path / "tables").mkdir()
+    np.savetxt("tables/ijv.csv", np.ones((5, 3)))
+    assert cause in cli.refusal(*arguments.split(), "--json")
+
+
+def test_a_matlab_workspace_gives_the_matrix_and_its_right_hand_side(cli):
+    S, s = whole(rod(1, 5))
+    savemat("Ab.mat", {"A": S, "b": s})
+    savemat("work.mat", {"K": S, "M": 2 * S, "f": s, "g": 3 * s, "u": np.linalg.solve(S, s)})
+    shown = cli.run("solve", "Ab.mat", "--agents", 2, "--rtol", 1e-12).out
+    assert "nowhere; pass --out" in shown
+    (values,) = [line.split()[1:] for line in shown.splitlines() if line.startswith("  x ")]
+    np.testing.assert_allclose(np.array(values, float), np.linalg.solve(S, s), rtol=1e-5)
+    named = ["work.mat:K", "--rhs", "work.mat:f", "--x0", "work.mat:u"]
+    assert cli.report("solve", *named, "--agents", 1)["iterations"] == 0
+
+
+def test_what_may_be_missing_from_a_folder_is_remarked_on(cli, tmp_path):
+    paths = save(chain(3), tmp_path / "gap")
+    paths[1].unlink()
+    np.savetxt("gap/a1.csv", np.eye(2), delimiter=",")
+    done = cli.run("solve", "gap", "--out", "gap/x.csv", "--max-iterations", 0, code=1)
+    assert "passed over a1.csv, since" in done.err
+    assert "No agent holds 2 of the 14 unknowns" in done.err
+    assert "gap/x.csv, though it has not converged" in done.out
+
+    save(random_blocks([[1, 2], [2, 3]]), tmp_path / "ones")
+    (tmp_path / "gap" / "x.csv").rename("ones/earlier.csv")
+    (warning,) = cli.run("solve", "ones").err.splitlines()
+    assert warning.startswith("dcg-net: warning: No agent holds the first unknown")
+
+
+def test_collect_remarks_on_unknowns_that_no_result_holds(cli):
+    np.savez("north.npz", indices=[0, 3], x=[1, 2])
+    assert "No agent holds 2 of the 4 unknowns" in cli.run("collect", ".", code=1).err
 
 
 @pytest.mark.slow
-def test_a_terminal_gets_a_progress_bar(tmp_path):
-    save(rod(2, 4000), tmp_path)
+@pytest.mark.parametrize(
+    "arguments",
+    [["solve", ".", "--preconditioner", "none"], ["demo", "--method", "admm", "--rtol", "0"]],
+)
+def test_a_terminal_gets_a_progress_bar_and_a_word_on_ctrl_c(arguments, tmp_path):
+    save(rod(2, 40_000), tmp_path)
     ours, theirs = pty.openpty()
-    argv = [*COMMAND, "solve", tmp_path, "--preconditioner", "none", "--json"]
-    environment, shown = {**os.environ, "TERM": "xterm", "COLUMNS": "100"}, b""
-    with subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=theirs, env=environment) as process:
-        while b"residual" not in shown:
+    options = {"env": {**os.environ, "TERM": "xterm", "COLUMNS": "100"}, "cwd": tmp_path}
+    argv = [*COMMAND, *arguments, "--json"]
+
+    def wait_for(text):
+        shown = b""
+        while text not in shown:
             shown += os.read(ours, 4096)
-        process.terminate()
+        return shown
+
+    with subprocess.Popen(argv, stdout=subprocess.PIPE, stderr=theirs, **options) as process:
+        os.close(theirs)
+        assert b"iteration" in wait_for(b"of the first")
+        process.send_signal(signal.SIGINT)
+        wait_for(b"interrupted; nothing was saved")
+        assert (process.wait(WAIT), process.stdout.read()) == (130, b"")
     os.close(ours)
-    os.close(theirs)
-    assert b"iteration" in shown
 
 
 def test_version():

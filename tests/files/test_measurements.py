@@ -12,7 +12,7 @@ def test_measurements_read_back_exactly(tmp_path, suffix, shape):
     rng = np.random.default_rng(0)
     M, y = rng.normal(size=shape), rng.normal(size=shape[0])
     write_measurements(tmp_path / f"a{suffix}", M, y)
-    assert [a.tolist() for a in read_measurements(tmp_path / f"a{suffix}")] == [
+    assert [a.tolist() for a in read_measurements(tmp_path / f"a{suffix}")[:2]] == [
         M.tolist(),
         y.tolist(),
     ]
@@ -20,13 +20,16 @@ def test_measurements_read_back_exactly(tmp_path, suffix, shape):
 
 def test_a_spreadsheet(tmp_path):
     text = "Messung Süd;;\r\nx;y;Wert\r\n1;0,5;2,25\r\n;;\r\n0;1;-3\r\n"
-    M, y = read_measurements(saved(tmp_path, "a.csv", text, "utf-16"))
+    M, y, headings = read_measurements(saved(tmp_path, "a.csv", text, "utf-16"))
+    assert headings == ["x", "y", "Wert"]
     assert (M.tolist(), y.tolist()) == ([[1, 0.5], [0, 1]], [2.25, -3])
 
 
 def test_bad_measurements(tmp_path):
     refused(read_measurements, saved(tmp_path, "a.csv", "1\n2\n"), "one column")
     refused(read_measurements, saved(tmp_path, "a.csv", "y,M1\n1,2\n"), "Move it to the end")
+    stamped = saved(tmp_path, "a.csv", "time,a,y\n08:00,1,2\n08:05,3,4\n")
+    refused(read_measurements, stamped, "line 2", "in column 1. Remove that column")
     np.savez(tmp_path / "a.npz", M=np.eye(2), y=[1, 2, 3])
     refused(read_measurements, tmp_path / "a.npz", "2 rows but y has 3")
     np.savez(tmp_path / "a.npz", M=np.eye(2))

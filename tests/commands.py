@@ -1,16 +1,18 @@
 """Run dcg-net as its users do."""
 
 import json
+import logging
 import subprocess
 import sys
 
 import pytest
 
 from dcg_net.cli.main import main
+from tests.daemons import COMMAND
 
 
 def start(*arguments):
-    command = [sys.executable, "-m", "dcg_net", *map(str, arguments)]
+    command = [*COMMAND, *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
@@ -23,6 +25,8 @@ class Cli:
     def run(self, *arguments, code=0):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(sys, "argv", ["dcg-net", *map(str, arguments)])
+            patch.setattr(logging.getLogger("dcg_net"), "handlers", [])
+            patch.setattr(logging.getLogger("dcg_net"), "propagate", True)
             patch.setenv("OPENBLAS_NUM_THREADS", "1")
             with pytest.raises(SystemExit) as ending:
                 main()
@@ -37,3 +41,9 @@ class Cli:
         output = self.run(*arguments, code=2)
         assert (output.out, output.err.count("\n")) == ("", 1)
         return output.err
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Cli(capsys)
