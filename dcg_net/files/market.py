@@ -130,11 +130,20 @@ def _assemble(entries: Entries, header: Header, path: Path) -> Matrix:
         off = np.flatnonzero(row != column)
         row, column = np.concatenate([row, column[off]]), np.concatenate([column, row[off]])
         values = np.concatenate([values, sign * values[off]])
-    elif row.size >= header.shape[0] and (row[:-1] <= row[1:]).all():
-        # Listed row by row, as SciPy writes them, the entries need no sorting.
-        starts = np.searchsorted(row, np.arange(header.shape[0] + 1, dtype=row.dtype))
-        return sparse.csr_array((values, column, starts.astype(row.dtype)), shape=header.shape)
+    elif (starts := _row_starts(row, header.shape[0])) is not None:
+        return sparse.csr_array((values, column, starts), shape=header.shape)
     return sparse.coo_array((values, (row, column)), shape=header.shape)
+
+
+def _row_starts(row: Any, rows: int) -> Any | None:
+    """CSR's pointers, if the entries need no sorting: every row is listed, and in order."""
+    if not row.size or (row[1:] < row[:-1]).any():
+        return None
+    first = np.flatnonzero(row[1:] != row[:-1]) + 1
+    if first.size + 1 < rows:
+        return None
+    starts = np.concatenate([[0], first, [row.size]])
+    return starts.astype(row.dtype) if row.size < 2**31 else starts
 
 
 def _lines(data: bytes, start: int, line: int) -> Iterator[tuple[int, int, str]]:

@@ -1,11 +1,15 @@
 import bz2
 import gzip
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import io, sparse
 
+from dcg_net.files.market import parse_market
 from dcg_net.files.matrices import read_matrix, read_system_matrix
 from tests.files.refusal import refused, saved
 
@@ -141,3 +145,13 @@ def test_a_large_file_is_read_exactly_and_leaves_no_threads(tmp_path):
     before = {thread.id for thread in psutil.Process().threads()}
     assert (read_matrix(tmp_path / "a.mtx") != matrix).nnz == 0
     assert {thread.id for thread in psutil.Process().threads()} <= before
+
+
+@given(st.lists(st.tuples(st.integers(1, 3), st.integers(1, 4), st.integers(-2, 2))), st.booleans())
+def test_entries_land_in_their_places_in_any_order(entries, in_order):
+    expected = np.zeros((3, 4))
+    for row, column, value in entries:
+        expected[row - 1, column - 1] += value
+    lines = ["{} {} {}".format(*entry) for entry in (sorted(entries) if in_order else entries)]
+    text = market("\n".join([f"3 4 {len(entries)}", *lines]))
+    assert parse_market(text.encode(), Path("a.mtx")).toarray().tolist() == expected.tolist()
