@@ -28,7 +28,10 @@ def run(argv, folder):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/api.md", pytest.param("docs/optimization.md", marks=pytest.mark.slow)],
+    [
+        "README.md",
+        *(pytest.param(f"docs/{p}.md", marks=pytest.mark.slow) for p in ("api", "optimization")),
+    ],
 )
 def test_python_examples(page, tmp_path):
     scripts = examples(page, "python")
@@ -38,6 +41,7 @@ def test_python_examples(page, tmp_path):
         run([sys.executable, "example.py"], tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readmes_commands(tmp_path):
     """All of the blocks that use only dcg-net: not those that install it, or need Docker."""
     scripts = [text for text in examples("README.md", "sh") if text.startswith("dcg-net")]

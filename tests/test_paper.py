@@ -157,6 +157,7 @@ def test_semi_definite_S_the_start_keeps_its_part_in_the_null_space():
     assert_allclose(result.x, np.linalg.lstsq(S, s)[0] + null @ (x0 @ null), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_remark_2_a_disconnected_graph_is_two_problems_on_daemons():
     one, other = (sensor_problem("path", sensors=3, measurements=50, seed=k) for k in (0, 1))
     moved = [Block(b.indices + 20, b.S, b.s, name=f"far {b.name}") for b in other.blocks()]

@@ -41,6 +41,7 @@ async def test_classic_cg_matches_centralized_cg_iterate_by_iterate():
         ({"method": "admm"}, 1 / 25, 1),
     ],
 )
+@pytest.mark.slow
 async def test_rounds_per_iteration(options, sums, exchanges):
     blocks = rod(20, 20)
     fewer, more = (5, 30) if "method" in options else (10, 15)

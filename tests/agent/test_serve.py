@@ -42,6 +42,7 @@ async def solved(swarm, job, blocks):
     return relative_residual(blocks, joined(parts)) <= 1e-8
 
 
+@pytest.mark.slow
 async def test_jobs_are_matched_by_id_in_whatever_order_they_arrive(servers):
     swarm = servers(3)
     jobs = {"007": chain(3), "no": random_blocks([[0, 1], [2], [1, 3]]), "é": chain(3, 9, seed=2)}

@@ -38,7 +38,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("measurements", [2, 8])
+@pytest.mark.parametrize("measurements", [2, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("change", CHANGES)
 def test_every_sensor_gets_the_least_squares_estimate(change, measurements):
     data = sensors(measurements, CHANGES[change])

@@ -188,6 +188,7 @@ async def dispatch(agent, qp, load):
     return await solve_qp(agent, qp.with_vectors(b=[0, load]))
 
 
+@pytest.mark.slow
 def test_qps_and_solutions_travel_to_and_from_a_launched_program():
     parts = {"coal": (Plant(B=2, A=[[0], [1]]), 3), "gas": (QP(B=1, A=[[0], [1]]), 0)}
     solutions = launch(dispatch, {k: {"qp": qp, "load": load} for k, (qp, load) in parts.items()})
@@ -195,6 +196,7 @@ def test_qps_and_solutions_travel_to_and_from_a_launched_program():
     assert_allclose([solutions["coal"].x, solutions["gas"].x], [[1], [2]])
 
 
+@pytest.mark.slow
 def test_couplings_of_unequal_height_are_remarked_on(caplog):
     parts = {"a": QP(B=np.eye(2), A=np.eye(2), b=[3, 4]), "b": QP(B=1, A=1)}
     assert_allclose(launch_qp(parts, patience=90)["a"].x, [1.5, 4])

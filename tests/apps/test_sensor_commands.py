@@ -115,6 +115,7 @@ def test_an_undetermined_theta_is_an_error_and_no_report(cli, own):
     assert "do not determine θ" in cli.refusal("fuse", ".", "--json")
 
 
+@pytest.mark.slow
 def test_headings_label_theta_and_must_stand_in_one_order(cli):
     Path("topology.csv").write_text("a,b\n")
     Path("a.csv").write_text("Temp,flow,reading\n1,0,2\n")

@@ -44,6 +44,7 @@ def test_a_public_matrix_is_split_and_solved(public_data, tmp_path):
     assert np.linalg.norm(mmread(matrix) @ np.load(tmp_path / "x.npy") - 1) <= 1e-8 * 1138**0.5
 
 
+@pytest.mark.slow
 def test_no_convergence_is_exit_1(cli, tmp_path):
     save(halves(np.diag([1.0, 0]), [1, 1]), tmp_path)
     assert cli.report("solve", tmp_path, code=1)["status"] == "inconsistent"
@@ -100,6 +101,7 @@ def test_bad_input_is_exit_2_and_one_line(cli, tmp_path, arguments, cause):
     assert cause in cli.refusal(*arguments.split(), "--json")
 
 
+@pytest.mark.slow
 def test_a_matlab_workspace_gives_the_matrix_and_its_right_hand_side(cli):
     S, s = whole(rod(1, 5))
     savemat("Ab.mat", {"A": S, "b": s})
@@ -112,6 +114,7 @@ def test_a_matlab_workspace_gives_the_matrix_and_its_right_hand_side(cli):
     assert cli.report("solve", *named, "--agents", 1)["iterations"] == 0
 
 
+@pytest.mark.slow
 def test_what_may_be_missing_from_a_folder_is_remarked_on(cli, tmp_path):
     paths = save(chain(3), tmp_path / "gap")
     paths[1].unlink()
@@ -162,6 +165,7 @@ def test_version():
     assert run("--version").stdout == f"dcg-net {__version__}\n"
 
 
+@pytest.mark.slow
 def test_a_daemon_imports_nothing_that_only_other_commands_need(tmp_path):
     (path,) = save(chain(1), tmp_path)
     argv = [sys.executable, "-X", "importtime", "-m", "dcg_net", "agent", path, "--agents", "1"]

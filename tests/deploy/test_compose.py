@@ -10,12 +10,14 @@ from dcg_net.deploy.plan import IMAGE
 from tests.deploy.problems import AWKWARD_NAMES, ROOT, run, write_chain
 
 
+@pytest.mark.slow
 def test_the_committed_file_is_what_the_generator_writes():
     written = run(sys.executable, ROOT / "deploy/regenerate.py").stdout
     remedy = "run: python deploy/regenerate.py >docker-compose.yml"
     assert (ROOT / "docker-compose.yml").read_text() == written, remedy
 
 
+@pytest.mark.slow
 def test_compose_accepts_the_committed_file(tool, monkeypatch):
     monkeypatch.delenv("DCG_NET_IMAGE", raising=False)
     services = yaml.safe_load(run(tool("docker-compose"), "config", cwd=ROOT).stdout)["services"]
@@ -25,6 +27,7 @@ def test_compose_accepts_the_committed_file(tool, monkeypatch):
     assert f"DCG_NET_IMAGE:-{IMAGE}}}" in (ROOT / "scripts/offline-image").read_text()
 
 
+@pytest.mark.slow
 def test_compose_accepts_any_names_and_no_two_agents_share_a_volume(tmp_path, deploy, tool):
     write_chain(tmp_path / "my $problem: 1", AWKWARD_NAMES)
     deploy("compose", tmp_path / "my $problem: 1", "--out", tmp_path / "site", "--set", "swarm=$A")

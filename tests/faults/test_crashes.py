@@ -60,7 +60,8 @@ def test_survivors_of_a_frozen_daemon_exit_in_time(line, record_property):
         assert "Lost a1" in daemon.log[-1]
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, pytest.param(signal.SIGINT, marks=slow)])
+@slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_everyone_and_leaves_a_starting_point(line, tmp_path, number):
     swarm = line(2, *ENDLESSLY, "--patience", 10 * WAIT, length=5).start_all().iterating()
     with socket.create_connection(Address.parse(swarm[1].address)):  # an idle client

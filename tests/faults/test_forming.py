@@ -55,6 +55,7 @@ async def test_a_way_in_by_name():
             assert relative_residual(blocks, joined(await solve_on([north, south], blocks))) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_port_that_is_taken(line):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
@@ -96,6 +97,7 @@ def test_a_mistake_at_one_daemon_is_an_error_on_every_daemon(line, mistake, caus
         assert not swarm.outs[k].exists()
 
 
+@pytest.mark.slow
 async def test_one_agent_too_many_is_an_error_on_every_agent():
     """No solve can begin with just two of them, as none has a block until all have met."""
     async with (

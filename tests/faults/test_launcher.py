@@ -34,6 +34,7 @@ def test_a_crashed_daemon_is_restarted():
     assert relative_residual(blocks, result.x) <= 1.001e-6
 
 
+@pytest.mark.slow
 def test_restarts_are_bounded_and_the_next_solve_starts_anew():
     blocks, killer = rod(3, 300), Killer(MAX_RESTARTS + 1)
     endlessly = {"method": "admm", "rho": 1e6, "rtol": 0, "max_iterations": 10**12}

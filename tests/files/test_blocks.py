@@ -150,6 +150,7 @@ def test_no_blocks_or_two_for_one_agent(tmp_path):
     refused(block_paths, tmp_path, "a.mat and a.npz")
 
 
+@pytest.mark.slow
 def test_a_daemon_loads_no_reader_that_it_does_not_use(tmp_path):
     write_block(tmp_path / "a.npz", BLOCK)
     script = (

@@ -115,6 +115,7 @@ async def test_long_vectors_cross_tls_whole(tls):
 @pytest.mark.parametrize(
     ("secure", "reason"), [(0, "requires TLS and got plain text"), (1, "it speaks plain text")]
 )
+@pytest.mark.slow
 async def test_plain_text_against_tls_is_explained_to_the_dialer(tls, secure, reason):
     folders = [tls / "ours" / f"a{k}" if k == secure else None for k in range(2)]
     async with (

@@ -37,6 +37,7 @@ def test_a_longer_set(first):
     assert play(range(first, first + 100))["converged"] >= 80
 
 
+@pytest.mark.slow
 def test_a_seed_replays_exactly_in_another_process(pytestconfig):
     world = World(draw(13)).play()
     assert len(world.struck) > 1

@@ -85,7 +85,7 @@ def test_ring_with_a_balanced_rhs(solve, n):
 
 
 @pytest.mark.parametrize("agents", [1, 2, 4])
-@pytest.mark.parametrize("n", [4, 12, 60])
+@pytest.mark.parametrize("n", [4, *(pytest.param(n, marks=pytest.mark.slow) for n in (12, 60))])
 @pytest.mark.parametrize("noise", [0, 1, 1000])
 def test_ring_with_an_unbalanced_rhs(solve, n, agents, noise):
     s = np.random.default_rng(n).normal(size=n) * noise

@@ -119,6 +119,7 @@ def test_auto_factors_what_is_affordable_and_no_more():
     assert solve_in_memory(chain(2), method="cg-classic").preconditioner == "none"
 
 
+@pytest.mark.slow
 def test_large_solid_blocks_get_jacobi_if_it_helps_or_on_request_multigrid():
     S, scale = poisson(36, 36, 36), sparse.diags_array(np.linspace(1, 30, 36**3))
     even, uneven = (split(matrix, np.ones(36**3), 2) for matrix in (S, scale @ S @ scale))

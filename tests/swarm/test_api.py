@@ -79,6 +79,7 @@ def test_a_swarm_notices_a_block_that_was_changed_behind_its_back():
             assert relative_residual([block, other], swarm.solve([block, other]).x) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_split_matrix_takes_one_right_hand_side_after_another():
     S, s = whole(chain(3))
     blocks = split(S, s, 3)
@@ -88,6 +89,7 @@ def test_a_split_matrix_takes_one_right_hand_side_after_another():
             np.testing.assert_allclose(x, np.linalg.solve(S, load), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_doubt_about_the_blocks_is_logged_once(caplog):
     blocks = random_blocks([[1, 2], [2, 3]])
     with Swarm(agents=2) as swarm:
@@ -95,10 +97,12 @@ def test_a_doubt_about_the_blocks_is_logged_once(caplog):
     assert caplog.text.count("Indices count from 0") == 1
 
 
+@pytest.mark.slow
 async def test_solve_works_under_a_running_event_loop():
     assert relative_residual(chain(2), solve(chain(2)).x) <= 1e-8
 
 
+@pytest.mark.slow
 def test_solve_works_in_a_process_with_many_open_files():
     allow_open_files(0, 4096)
     with ExitStack() as stack:
@@ -107,6 +111,7 @@ def test_solve_works_in_a_process_with_many_open_files():
         assert solve(chain(2)).converged
 
 
+@pytest.mark.slow
 async def test_only_the_launchers_own_daemons_are_admitted():
     statuses = []
     with Swarm(agents=2) as swarm:
@@ -174,6 +179,7 @@ async def add_up(agent, value):
     return {"pid": os.getpid(), "total": await agent.sum(value)}
 
 
+@pytest.mark.slow
 def test_launch_runs_a_program_in_each_daemon():
     answers = launch(add_up, {name: {"value": np.arange(2) * k} for k, name in enumerate("xyz")})
     assert len({os.getpid(), *(answer["pid"] for answer in answers.values())}) == 4
@@ -202,6 +208,7 @@ async def forgetful(agent):
     return agent.sum(1)
 
 
+@pytest.mark.slow
 def test_launch_reports_progress_and_a_missing_await():
     statuses = []
     with pytest.raises(InputError, match="Put `await` before it"):
@@ -209,6 +216,7 @@ def test_launch_reports_progress_and_a_missing_await():
     assert statuses[0]["name"] == "x"
 
 
+@pytest.mark.slow
 def test_a_programs_error_ends_the_launch_and_leaves_no_process():
     before = offspring()
     with pytest.raises(InputError, match="it has no value"):
