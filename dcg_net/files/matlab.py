@@ -1,10 +1,7 @@
 """MATLAB's .mat files: up to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
 import math
-import os
-import struct
 import warnings
-import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,38 +10,32 @@ from scipy import sparse
 
 from dcg_net.errors import InputError
 from dcg_net.files.limits import check_inflated, check_sparse_shape
-from dcg_net.files.source import CHUNK_BYTES, parsing
+from dcg_net.files.mat_elements import Variable, check_elements, list_variables
+from dcg_net.files.source import parsing
 from dcg_net.problem.arrays import check_pointers
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-_HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
-_PART_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
-_SPARSE_CLASS, _NUMERIC_CLASSES = 5, range(5, 16)
-_COMPLEX_FLAG = 0x800
 _REMEDY = "Save it again with save(FILE, '-v7')."
 
 
 def mat_names(path: Path) -> list[str]:
-    from scipy.io import whosmat
-
     with path.open("rb") as file, parsing(path, "MATLAB", _REMEDY):
-        if _version(file, path) < 2:
-            return [name for name, _, _ in whosmat(file)]
+        if (version := _version(file, path)) < 2:
+            return [variable.name for variable in _listed(file, path, version)]
         with _h5py(path).File(file, "r") as hdf5:
             return list(hdf5)
 
 
 def read_mat(path: Path) -> dict[str, Any]:
-    """The variables by name. Text, cells and structs are not loaded, and stand as None."""
+    """The variables by name. Text, cells, structs and objects are not loaded, and stand as None."""
     with path.open("rb") as file, parsing(path, "MATLAB", _REMEDY), warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # SciPy only warns of a damaged variable
         version = _version(file, path)
         if version == 1:
-            _check_elements(file, path)
-        variables = _read_classic(file, path) if version < 2 else _read_hdf5(file, path)
+            check_elements(file, path)
+        variables = _read_classic(file, path, version) if version < 2 else _read_hdf5(file, path)
         for value in variables.values():
             if sparse.issparse(value):
                 check_sparse_shape(path, value.shape, value.nnz)
@@ -62,47 +53,16 @@ def _version(file: BinaryIO, path: Path) -> int:
     return int(matfile_version(file)[0])
 
 
-def _check_elements(file: BinaryIO, path: Path) -> None:
-    """Look for damage, and measure what the variables inflate to without keeping any of it."""
-    file.seek(0)
-    order = "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">"
-    total = 0
-    while len(tag := file.read(8)) == 8:
-        kind, size = struct.unpack(f"{order}II", tag)
-        end = file.tell() + size
-        if end > path.stat().st_size:
-            raise ValueError("it is cut short")
-        if kind == _MATRIX:  # a compressed one is covered by zlib's checksum
-            _check_parts(file, end, order)
-        inflater = zlib.decompressobj()
-        while kind == _COMPRESSED and not inflater.eof:
-            packed = inflater.unconsumed_tail or file.read(min(CHUNK_BYTES, end - file.tell()))
-            if not packed:
-                break
-            total += len(inflater.decompress(packed, CHUNK_BYTES))
-            check_inflated(path, total)
-        file.seek(end)
+def _listed(file: BinaryIO, path: Path, version: int) -> list[Variable]:
+    from scipy.io import whosmat
+
+    return list_variables(file, path) if version else list(map(Variable._make, whosmat(file)))
 
 
-def _check_parts(file: BinaryIO, end: int, order: str) -> None:
-    """SciPy crashes the process on an array with a part missing, or of an unknown type."""
-    flags = struct.unpack(f"{order}4I", file.read(16))[2]
-    if flags & 0xFF not in _NUMERIC_CLASSES:
-        return
-    # Dimensions and name; row indices and column starts if sparse; real and imaginary values.
-    parts = 2 + 2 * (flags & 0xFF == _SPARSE_CLASS) + 1 + bool(flags & _COMPLEX_FLAG)
-    for _ in range(parts):
-        kind, size = struct.unpack(f"{order}II", file.read(8))
-        if not kind >> 16:  # otherwise the part is small, and lies within its tag
-            file.seek(size + -size % 8, os.SEEK_CUR)
-        if kind & 0xFFFF not in _PART_TYPES or file.tell() > end + 7:
-            raise ValueError("a variable is damaged")
+def _read_classic(file: BinaryIO, path: Path, version: int) -> dict[str, Any]:
+    from scipy.io import loadmat
 
-
-def _read_classic(file: BinaryIO, path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-
-    listed = [variable for variable in whosmat(file) if not variable[0].startswith("__")]
+    listed = _listed(file, path, version)
     classes = {name: kind for name, _, kind in listed}
     # MATLAB stores whole doubles as bytes. A sparse logical array is listed as logical.
     dense = [shape for _, shape, kind in listed if kind in _NUMERIC - {"sparse", "logical"}]

@@ -54,7 +54,9 @@ def require(variables: Mapping[str, Any], name: str, path: Path, needs: str) -> 
         held = listing([repr(key) for key in variables]) or "nothing"
         raise InputError(f"{path}: {name} is missing; the file holds {held}. {needs}")
     if variables[name] is None:
-        raise InputError(f"{path}: {name} is text, a cell or a struct. Save it as numbers.")
+        raise InputError(
+            f"{path}: {name} is text, a cell, a struct or an object. Save it as numbers."
+        )
     return variables[name]
 
 

@@ -1,5 +1,6 @@
 import struct
 import sys
+import zlib
 
 import h5py
 import numpy as np
@@ -69,6 +70,30 @@ def test_what_is_not_numbers(tmp_path):
     savemat(tmp_path / "a.mat", {"S": "text", "s": [1]})
     refused(read_block, tmp_path / "a.mat", "S is text")
     refused(read_matrix, saved(tmp_path, "a.mat", "# Created by Octave\n"), "Octave", "-v7")
+
+
+def matlab_object(name, compressed):
+    """The opening of what MATLAB saves for a string, a datetime or a table. It has no shape."""
+
+    def element(kind, content):
+        return struct.pack("=II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    flags = element(6, struct.pack("=II", 17, 0))
+    plain = element(14, flags + b"".join(element(1, word) for word in (name, b"MCOS", b"string")))
+    packed = zlib.compress(plain)
+    return struct.pack("=II", 15, len(packed)) + packed if compressed else plain
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_objects_in_a_workspace_are_passed_over(tmp_path, compressed):
+    savemat(tmp_path / "a.mat", {"S": S, "s": [1, 2]}, do_compression=compressed)
+    data = (tmp_path / "a.mat").read_bytes()
+    objects = matlab_object(b"title", compressed) + matlab_object(b"day", compressed)
+    saved(tmp_path, "a.mat", data[:128] + objects + data[128:])
+    (block,) = read_problem(tmp_path)
+    assert (block.S.tolist(), block.s.tolist()) == (S.tolist(), [1, 2])
+    named = saved(tmp_path, "a.mat", data + matlab_object(b"indices", compressed))
+    refused(read_block, named, "indices is text, a cell, a struct or an object")
 
 
 def test_damage_that_crashes_scipy_is_refused(tmp_path):
