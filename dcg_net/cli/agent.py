@@ -13,6 +13,7 @@ from dcg_net.errors import InputError
 CONTEXT = {"auto_envvar_prefix": "DCG_NET"}
 
 _PATHS = ("block", "out", "x0", "tls")
+_CHOICES = ("method", "preconditioner", "log_format", "log_level")
 
 
 def _read_config(context: typer.Context, path: Path | None) -> Path | None:
@@ -36,6 +37,7 @@ def _read_config(context: typer.Context, path: Path | None) -> Path | None:
             raise InputError(f"{path}: {key} takes a single number, text, true or false.")
         # As text, so that a value is read exactly as its flag would be.
         texts = [str(path.parent / str(item) if name in _PATHS else item) for item in values]
+        texts = [text.lower() for text in texts] if name in _CHOICES else texts
         defaults[name] = texts if name == "join" else texts[0]
         try:
             TypeAdapter(options[name]).validate_python(defaults[name])

@@ -124,7 +124,8 @@ PartOut = Annotated[
     Path | None, _in(_OUTPUT, "Write this agent's indices and x.", metavar="NAME.npz")
 ]
 LogFormat = Annotated[
-    LogFormatChoice, _in(_OUTPUT, "text or json, on standard error.", metavar="FORMAT")
+    LogFormatChoice,
+    _in(_OUTPUT, "text or json, on standard error.", case_sensitive=False, metavar="FORMAT"),
 ]
 LogLevel = Annotated[
     LogLevelChoice,

@@ -29,14 +29,12 @@ def show(result: "Result", as_json: bool, **extra: Any) -> None:
 
 
 def _show_summary(result: "Result", more: Mapping[str, str]) -> None:
-    seconds = result.seconds
+    seconds, norm = result.seconds, result.residual_norm
     rows = {
         "status": result.status,
         "problem": f"{counted(result.unknowns, 'unknown')} on {counted(result.agents, 'agent')}",
         "method": f"{result.method}, preconditioner {result.preconditioner}",
-        "residual": f"‖Sx − s‖ = {result.residual_norm:.3g}"
-        if math.isfinite(result.residual_norm)
-        else "",
+        "residual": f"{norm:.3g} (absolute)" if math.isfinite(norm) else "",
         "time": ", ".join(f"{phase} {_duration(value)}" for phase, value in seconds.items()),
         "traffic": describe_traffic(result.traffic),
         "faults": f"resumed {counted(result.recoveries, 'time')}" if result.recoveries else "",

@@ -45,7 +45,7 @@ def test_ten_daemons_started_in_reverse_each_knowing_only_the_previous(tmp_path,
 def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path):
     (path,) = save(chain(1), tmp_path / "etc")
     shutil.move(path, tmp_path / "etc" / "no.npz")
-    settings = 'block = "no.npz"\nagents = 1\nmethod = "admm"\npreconditioner = "block"\n'
+    settings = 'block = "no.npz"\nagents = 1\nmethod = "ADMM"\npreconditioner = "Block"\n'
     (tmp_path / "etc" / "a.toml").write_text(settings + "max-iterations = 1\njson = true\n")
     variables = {"DCG_NET_METHOD": "cg-classic", "DCG_NET_PRECONDITIONER": "none"}
     environment = {**os.environ, **variables, "DCG_NET_CONFIG": "etc/a.toml"}
