@@ -30,12 +30,12 @@ SETUPS: dict[str, dict[str, str]] = {
 
 
 def _environment() -> dict[str, str] | None:
-    installed = sorted(Path("/usr/lib/petscdir").glob("petsc*/*-real"))
+    installed = sorted(Path("/usr/lib/petscdir").glob("petsc*/*-real/lib/python3/dist-packages"))
     if not (installed and shutil.which("mpirun")):
         return None
-    environment = {"PETSC_DIR": str(installed[-1]), **os.environ, "OMP_NUM_THREADS": "1"}
-    environment.pop("PYTHONPATH", None)
-    return environment
+    # Only a package that Debian merely recommends would put petsc4py on the path.
+    found = {"PETSC_DIR": str(installed[-1].parents[2]), "PYTHONPATH": str(installed[-1])}
+    return {**os.environ, **found, "OMP_NUM_THREADS": "1"}
 
 
 class Petsc:
