@@ -13,7 +13,9 @@ from dcg_net.problem.names import listing
 
 
 def warn_of_gaps(index_sets: Sequence[Indices], unknowns: int) -> None:
-    if count := unheld(index_sets, unknowns):
+    """The first unknown alone is no gap: it is grounded, or `solve` suspects 1-based indices."""
+    count = unheld(index_sets, unknowns)
+    if count > 1 or (count and any((indices == 0).any() for indices in index_sets)):
         warn(
             f"No agent holds {count:,} of the {unknowns:,} unknowns, and x is 0 there. "
             "Is a block missing?"

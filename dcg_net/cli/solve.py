@@ -47,10 +47,10 @@ def command(
     from dcg_net.cli.inputs import split_file, whole_start, with_rhs_files
     from dcg_net.cli.omissions import warn_of_gaps, warn_of_tables
     from dcg_net.files.blocks import block_paths, read_block
+    from dcg_net.files.matrices import rhs_beside
     from dcg_net.files.output import check_writable
     from dcg_net.files.results import SOLUTION_SUFFIXES, write_solution
     from dcg_net.files.source import locate
-    from dcg_net.problem.doubts import doubt
     from dcg_net.swarm.api import solve
 
     if not locate(problem)[0].exists():
@@ -65,14 +65,14 @@ def command(
     if not is_folder and agents is None:
         raise InputError(f"{problem}: say with --agents N how many agents to split it among.")
     if out:
-        check_writable(out, [*with_rhs_files(paths), rhs, x0], SOLUTION_SUFFIXES)
+        source = None if is_folder else rhs or rhs_beside(locate(problem)[0])
+        check_writable(out, [*with_rhs_files(paths), source, x0], SOLUTION_SUFFIXES)
     blocks = list(map(read_block, paths)) if is_folder else split_file(problem, rhs, agents or 0)
     unknowns = max(block.size for block in blocks)
     start = whole_start(x0, unknowns) if x0 else None
     if is_folder:
         warn_of_tables(problem, [x0, out])
-        if not doubt(blocks, [path.name for path in paths]):  # which solve gives, and says more
-            warn_of_gaps([block.indices for block in blocks], unknowns)
+        warn_of_gaps([block.indices for block in blocks], unknowns)
 
     try:
         with reporting_failure(json), progress_bar(rtol) as progress:

@@ -61,9 +61,11 @@ def read_rhs(matrix_path: AnyPath, rhs: AnyPath | None, rows: int) -> Vector:
     """The right-hand side: a file, the word "ones", or else what comes with the matrix."""
     if rhs == "ones":
         return np.ones(rows)
-    matrix = locate(matrix_path)[0]
+    matrix, variable = locate(matrix_path)
     if rhs is None:
-        rhs = rhs_beside(matrix) or _rhs_within(matrix)
+        # A workspace's b goes with its A, and not with some other matrix that was picked from it.
+        usual = variable is None or variable in _MATRIX_NAMES
+        rhs = rhs_beside(matrix) or (_rhs_within(matrix) if usual else None)
     if rhs is None:
         raise InputError(
             f"{matrix_path}: no right-hand side was found. Give --rhs {_rhs_example(matrix)} or "
@@ -78,12 +80,13 @@ def read_rhs(matrix_path: AnyPath, rhs: AnyPath | None, rows: int) -> Vector:
     return s
 
 
-def _rhs_within(matrix: Path) -> Path | None:
-    """The matrix's own file, if it names a right-hand side and is no block of a larger problem."""
+def _rhs_within(matrix: Path) -> str | None:
+    """The one variable in the matrix's file that is named as a right-hand side, as FILE:NAME."""
     names = named.variable_names(matrix) if matrix.suffix.lower() in named.SUFFIXES else set()
     if "indices" in names and names & {"S", "S_data"}:
         raise InputError(f"{matrix}: this is one agent's block. Give the folder of all the blocks.")
-    return matrix if names.intersection(_RHS_NAMES) else None
+    found = names.intersection(_RHS_NAMES)
+    return f"{matrix}:{found.pop()}" if len(found) == 1 else None
 
 
 def _rhs_example(matrix: Path) -> str:

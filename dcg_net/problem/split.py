@@ -6,6 +6,7 @@ entry is shared out in proportion to the row's other entries, which keeps the bl
 diagonally dominant matrix semi-definite, as ADMM needs.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,8 +21,12 @@ from dcg_net.problem.names import numbered
 
 def split(S: Any, s: Any, agents: int) -> list[Block]:
     """Split the system S x = s into one block for each of `agents`."""
-    if not isinstance(agents, int | np.integer):
-        raise InputError(f"split(S, s, agents) takes a whole number of agents, not {agents!r:.40}.")
+    try:
+        agents = operator.index(agents)
+    except TypeError:
+        raise InputError(
+            f"split(S, s, agents) takes a whole number of agents, not {agents!r:.40}."
+        ) from None
     matrix = sparse.csr_array(as_symmetric(S, "S"))
     rhs = as_vector(s, "s")
     size = matrix.shape[0]
@@ -32,7 +37,7 @@ def split(S: Any, s: Any, agents: int) -> list[Block]:
             f"A matrix with {size} rows cannot be split among {agents} agents: "
             f"each needs a row. Use between 1 and {size}."
         )
-    owner = _owners(matrix, int(agents))
+    owner = _owners(matrix, agents)
     holder, row, column, value = _share_entries(matrix, owner)
     entries, owned = _grouped(holder, agents), _grouped(owner, agents)
     shared = np.zeros(size, bool)

@@ -217,6 +217,17 @@ async def test_a_cancelled_call_fails_everywhere_and_the_next_one_works():
         assert relative_residual(blocks, joined(await solve_on([north, south], blocks))) <= 1e-8
 
 
+async def test_a_call_that_is_refused_at_once_may_be_made_again():
+    blocks = chain(2)
+    async with agents(2) as (north, south):
+        waiting = asyncio.create_task(south.solve(blocks[1]))
+        with pytest.raises(InputError, match="x0 has 1 entries"):
+            await north.solve(blocks[0], x0=[1])
+        assert (
+            relative_residual(blocks, joined([await north.solve(blocks[0]), await waiting])) <= 1e-8
+        )
+
+
 async def test_different_calls_are_named():
     async with agents(2) as (north, south):
         calls = north.solve(chain(2)[0]), south.sum(1)

@@ -79,6 +79,10 @@ def test_split_writes_blocks_that_add_up_and_mixes_them_with_no_others(tmp_path)
         ("solve work.mat:k --rhs ones --agents 2", "k is missing; the file holds 'K', 'M', 'f'"),
         ("solve S.npy --rhs work.mat:f --agents 2 --out work.mat", "would overwrite the input"),
         ("solve work.mat:K --rhs ones --agents 2 --out work.mat", "would overwrite the input"),
+        ("solve A.npz --agents 2 --out A_b.mtx", "would overwrite the input"),
+        ("solve A.npz:K.1 --agents 2 --out A_b.mtx", "would overwrite the input"),
+        ("solve titled.mat --agents 2", "titled.mat: s is text"),
+        ("solve two.mat:K --agents 2", "no right-hand side was found"),
         ("solve good/a0.npz --agents 2", "this is one agent's block"),
         ("solve good/Ab.csv --agents 2", "If its last column is the right-hand side"),
         ("solve tables/ijv.csv --agents 2", "If it lists (i, j, value)"),
@@ -95,6 +99,10 @@ def test_bad_input_is_exit_2_and_one_line(cli, tmp_path, arguments, cause):
     np.savez(tmp_path / "bad" / "north.npz", indices=[0], S=[[np.nan]], s=[1])
     np.save(tmp_path / "S.npy", np.eye(2))
     savemat("work.mat", {"K": np.eye(2), "M": np.eye(2), "f": [1, 2]})
+    savemat("titled.mat", {"A": np.eye(2), "s": "a title", "t": [1, 2]})
+    savemat("two.mat", {"K": np.eye(2), "f": [1, 2], "A": np.eye(2), "b": [3, 4]})
+    np.savez("A.npz", **{"K.1": np.eye(2)})
+    mmwrite("A_b.mtx", np.ones((2, 1)))
     np.savetxt("good/Ab.csv", np.ones((4, 5)))
     (tmp_path / "tables").mkdir()
     np.savetxt("tables/ijv.csv", np.ones((5, 3)))
@@ -133,6 +141,8 @@ def test_what_may_be_missing_from_a_folder_is_remarked_on(cli, tmp_path):
 def test_collect_remarks_on_unknowns_that_no_result_holds(cli):
     np.savez("north.npz", indices=[0, 3], x=[1, 2])
     assert "No agent holds 2 of the 4 unknowns" in cli.run("collect", ".", code=1).err
+    np.savez("north.npz", indices=[1, 2], x=[1, 2])
+    assert not cli.run("collect", ".", code=1).err
 
 
 @pytest.mark.slow

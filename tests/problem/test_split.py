@@ -37,6 +37,7 @@ def test_more_agents_than_the_matrix_can_feed(agents):
 def test_the_number_of_agents_is_whole_and_comes_last(arguments):
     with pytest.raises(InputError, match="whole number of agents"):
         split(np.eye(4), *arguments)
+    assert len(split(np.eye(4), np.ones(4), np.array(2))) == 2
 
 
 def test_a_whole_right_hand_side_is_handed_out_once_and_never_dropped():
