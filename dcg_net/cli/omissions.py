@@ -8,14 +8,14 @@ from dcg_net.cli.logs import warn
 from dcg_net.files.results import SOLUTION_CSV
 from dcg_net.files.source import visible_files
 from dcg_net.problem.arrays import Indices
-from dcg_net.problem.doubts import unheld
+from dcg_net.problem.doubts import only_first_unheld, unheld
 from dcg_net.problem.names import listing
 
 
 def warn_of_gaps(index_sets: Sequence[Indices], unknowns: int) -> None:
     """The first unknown alone is no gap: it is grounded, or `solve` suspects 1-based indices."""
     count = unheld(index_sets, unknowns)
-    if count > 1 or (count and any((indices == 0).any() for indices in index_sets)):
+    if count and not only_first_unheld(index_sets, unknowns):
         warn(
             f"No agent holds {count:,} of the {unknowns:,} unknowns, and x is 0 there. "
             "Is a block missing?"

@@ -12,7 +12,7 @@ def doubt(blocks: Sequence[Block], names: Sequence[str]) -> str | None:
     unknowns = max(block.size for block in blocks)
     if all(block._stated_size == unknowns for block in blocks):
         return None
-    if _all_but_the_first_held(blocks, unknowns):
+    if unknowns > 1 and only_first_unheld([block.indices for block in blocks], unknowns):
         return (
             "No agent holds the first unknown, so it is 0. Indices count from 0 in Python and in "
             f".npz files, and from 1 in .mat files. If it is meant, give each size={unknowns}."
@@ -28,10 +28,13 @@ def doubt(blocks: Sequence[Block], names: Sequence[str]) -> str | None:
 
 def unheld(index_sets: Sequence[Indices], unknowns: int) -> int:
     """How many of the unknowns no agent holds."""
-    return unknowns - np.unique(np.concatenate(index_sets)).size
+    held = np.zeros(unknowns, np.bool_)
+    for indices in index_sets:
+        held[indices] = True
+    return unknowns - int(np.count_nonzero(held))
 
 
-def _all_but_the_first_held(blocks: Sequence[Block], unknowns: int) -> bool:
-    if unknowns < 2 or any((block.indices == 0).any() for block in blocks):
-        return False
-    return unheld([block.indices for block in blocks], unknowns) == 1
+def only_first_unheld(index_sets: Sequence[Indices], unknowns: int) -> bool:
+    """As with 1-based indices, or a grounded first node."""
+    first_held = any((indices == 0).any() for indices in index_sets)
+    return not first_held and unheld(index_sets, unknowns) == 1
