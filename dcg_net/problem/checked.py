@@ -21,6 +21,8 @@ def checked(model: type[Model], values: Mapping[str, Any]) -> Model:
         raise InputError(cause)
     option = str(problem["loc"][0])
     if problem["type"] == "extra_forbidden":
+        if advice := getattr(model, "misplaced", {}).get(option):
+            raise InputError(f"{option} {advice}")
         known = ", ".join(model.model_fields)
         raise InputError(f"There is no option {option!r}. The options are: {known}.")
     if problem["type"] == "missing":

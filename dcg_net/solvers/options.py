@@ -1,8 +1,8 @@
 """The solver options, on which every agent of a swarm must agree."""
 
-from typing import Any, Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field
 
 Method: TypeAlias = Literal["cg", "cg-classic", "admm"]
 PreconditionerName: TypeAlias = Literal["auto", "none", "jacobi", "block", "schwarz"]
@@ -23,12 +23,10 @@ class SolverOptions(BaseModel):
     rho: float | None = Field(default=None, gt=0)
     """ADMM's penalty. None takes the geometric mean of the blocks' diagonal entries."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _no_timeouts(cls, values: Any) -> Any:
-        for name in {"peer_timeout", "patience"}.intersection(values).difference(cls.model_fields):
-            raise ValueError(f"{name} holds for every solve. Give it to Swarm(...) or Agent(...).")
-        return values
+    misplaced: ClassVar[dict[str, str]] = dict.fromkeys(
+        ("peer_timeout", "patience"), "holds for every solve. Give it to Swarm(...) or Agent(...)."
+    )
+    """What `checked` says of these options, which belong elsewhere."""
 
     def iteration_limit(self, unknowns: int) -> int:
         return max(20_000, 40 * unknowns) if self.max_iterations is None else self.max_iterations
