@@ -269,9 +269,13 @@ def launch_qp(
         raise InputError("launch_qp takes a dict from each agent's name to its QP.")
     heights = {qp._height: name for name, qp in parts.items() if qp._has_all_rows and qp._height}
     if len(heights) > 1:
+        (fewest, one), *_, (most, other) = sorted(heights.items())
         logging.getLogger("dcg_net").warning(
             "A has %s at %s, but %d at %s. Without indices, its rows count from the first.",
-            *(counted(min(heights), "row"), heights[min(heights)], *max(heights.items())),
+            counted(fewest, "row"),
+            one,
+            most,
+            other,
         )
     options = checked(SolverOptions, options).model_dump()
     arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}

@@ -58,10 +58,8 @@ def read_measurements(path: AnyPath) -> Measurements:
 
 
 def common_headings(tables: Mapping[str, Sequence[str]]) -> Sequence[str]:
-    """The headings on which the files that have any agree. Columns count by place, not by name."""
-    words = {
-        path: [h.casefold() for h in headings] for path, headings in tables.items() if headings
-    }
+    """The headings, if all the files agree on them. Columns count by place, not by name."""
+    words = {path: [h.casefold() for h in headings] for path, headings in tables.items()}
     seen: dict[tuple[str, ...], str] = {}
     for path, own in words.items():
         other = seen.setdefault(tuple(sorted(own)), path)

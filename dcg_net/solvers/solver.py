@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import idamax
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.problem.arrays import Matrix, largest
@@ -121,7 +120,7 @@ class Solver:
             self._setup.key if self._setup and reusable else b"",
             self._choice,
             self._largest,
-            abs(block.s[idamax(block.s)]) if block.s.size else 0.0,
+            largest(block.s),
             block.size,
             block.indices.size,
             task.claim,

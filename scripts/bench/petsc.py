@@ -41,7 +41,6 @@ def _environment() -> dict[str, str] | None:
 class Petsc:
     def __init__(self, ranks: list[Any], folder: Path, startup: float) -> None:
         self._ranks, self._folder, self.startup = ranks, folder, startup
-        self.version = ""
 
     def load(self, system: System, unit: int = 1) -> None:
         """Give each rank an equal share of the rows, in whole multiples of `unit`."""
@@ -49,7 +48,7 @@ class Petsc:
         cuts = np.linspace(0, S.shape[0] // unit, len(self._ranks) + 1).round().astype(int) * unit
         indptr, indices = S.indptr.astype(np.int32), S.indices.astype(np.int32)
         np.savez(path, indptr=indptr, indices=indices, data=S.data, s=system.s, cuts=cuts)
-        self.version = ".".join(map(str, self._ask(load=str(path))[0]["version"]))
+        self._ask(load=str(path))
 
     def solve(self, setup: str, max_iterations: int = 20_000) -> Run:
         out = self._folder / "x"

@@ -57,7 +57,7 @@ def main() -> None:
         for line in connection.makefile():
             order = json.loads(line)
             if "load" in order:
-                system, answer = load(order["load"]), {"version": PETSc.Sys.getVersion()}
+                system, answer = load(order["load"]), {}
             else:
                 answer = solve(*system, order)
             connection.sendall(json.dumps(answer).encode() + b"\n")
