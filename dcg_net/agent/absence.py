@@ -7,7 +7,7 @@ from typing import Literal
 
 from dcg_net.agent.membership import Membership
 from dcg_net.net.messages import Stop
-from dcg_net.problem.names import listing
+from dcg_net.values.names import listing
 
 ROLL_CALL_SECONDS = 1.0
 """How long before patience runs out the swarm is asked who is missing."""

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from dcg_net.agent.work import Work, digest
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.net.channel import Channel
-from dcg_net.problem.names import listing
+from dcg_net.values.names import listing
 
 _ROW = struct.Struct("<q8s8s8s")  # job, terms, own input, all inputs as first agreed
 _NOTHING = bytes(8)

@@ -14,12 +14,12 @@ from dcg_net.agent.settings import AgentSettings
 from dcg_net.agent.work import Share, Sum
 from dcg_net.errors import InputError
 from dcg_net.net.loop import new_loop
-from dcg_net.problem.arrays import Vector, as_indices, as_vector
 from dcg_net.problem.block import Block
-from dcg_net.problem.checked import checked
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
+from dcg_net.values.arrays import Vector, as_indices, as_vector
+from dcg_net.values.checked import checked
 
 T = TypeVar("T")
 

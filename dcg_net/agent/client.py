@@ -12,9 +12,9 @@ from dcg_net.net.limits import MAX_FRAME_BYTES
 from dcg_net.net.mesh import describe
 from dcg_net.net.messages import Message, Parcel, Refusal, Request, read_message
 from dcg_net.net.tls import Credentials
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.block import Block
 from dcg_net.solvers.result import Result
+from dcg_net.values.arrays import Vector
 
 
 async def fetch_status(address: str, tls: Path | None, timeout: float) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from dcg_net.agent.node import Node
+from dcg_net.agent.results import read_part, write_part
 from dcg_net.agent.serve import Outcome, Server
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import DcgError, SwarmError
-from dcg_net.files.results import read_part, write_part
 from dcg_net.net.loop import new_loop
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result

@@ -30,8 +30,8 @@ from dcg_net.net.rounds import Traffic
 from dcg_net.net.runner import Offloader
 from dcg_net.net.tls import Credentials
 from dcg_net.net.topology import Place, find_place
-from dcg_net.problem.arrays import Indices
 from dcg_net.problem.overlap import Overlap, find_overlap, to_runs
+from dcg_net.values.arrays import Indices
 
 CALM = 2e-4
 """For each agent: how long index sets must stay unchanged before the tree is worked out again."""

@@ -30,10 +30,10 @@ from dcg_net.net.loop import allow_open_files
 from dcg_net.net.messages import Absent, Notice, RollCall, Stop
 from dcg_net.net.rounds import PeerFault
 from dcg_net.net.runner import Runner
-from dcg_net.problem.names import listing
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.task import Progress, Task
+from dcg_net.values.names import listing
 
 T = TypeVar("T")
 

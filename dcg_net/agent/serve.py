@@ -24,12 +24,12 @@ from dcg_net.net.frames import ProtocolError
 from dcg_net.net.limits import MAX_CLIENTS, MAX_FRAME_BYTES, MAX_PENDING_JOBS, UPLOAD_SECONDS
 from dcg_net.net.link import PING, Link
 from dcg_net.net.messages import Notice, Offer, Parcel, Stop, read_message
-from dcg_net.problem.arrays import as_vector
 from dcg_net.problem.block import Block, matrix_digest
-from dcg_net.problem.names import listing
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
+from dcg_net.values.arrays import as_vector
+from dcg_net.values.names import listing
 
 Outcome = Result | DcgError
 

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validat
 
 from dcg_net.net.address import Address
 from dcg_net.net.limits import MAX_MEMBERS
-from dcg_net.problem.names import check_name
+from dcg_net.values.names import check_name
 
 
 def _listenable(text: str) -> str:

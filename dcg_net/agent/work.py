@@ -10,13 +10,13 @@ import numpy as np
 
 from dcg_net.errors import SwarmError
 from dcg_net.net.channel import Channel
-from dcg_net.problem.arrays import Indices, Vector
 from dcg_net.problem.block import matrix_digest
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.preconditioners import local_step
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Facts, Solver
 from dcg_net.solvers.task import Task
+from dcg_net.values.arrays import Indices, Vector
 
 Keep = Callable[[Result], Awaitable[None]]
 

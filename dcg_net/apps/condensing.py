@@ -8,7 +8,7 @@ only changes the eigenvalues of ZᵀBZ.
 
 import numpy as np
 
-from dcg_net.problem.arrays import Matrix, Vector
+from dcg_net.values.arrays import Matrix, Vector
 
 _FLAT = 1e-9
 """An eigenvalue of ZᵀBZ this small counts as zero, once B is scaled to a unit diagonal."""

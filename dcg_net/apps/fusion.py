@@ -19,12 +19,12 @@ from dcg_net.apps.information import Information, pool
 from dcg_net.apps.network import Coupling, Network
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
-from dcg_net.problem.arrays import Matrix, Vector, as_dense, as_matrix, as_vector
 from dcg_net.problem.block import Block
-from dcg_net.problem.checked import checked
-from dcg_net.problem.names import listing
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result, Status, count_startup
+from dcg_net.values.arrays import Matrix, Vector, as_dense, as_matrix, as_vector
+from dcg_net.values.checked import checked
+from dcg_net.values.names import listing
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import norm
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import ROUNDING, Matrix, Vector
-from dcg_net.problem.names import listing
+from dcg_net.values.arrays import ROUNDING, Matrix, Vector
+from dcg_net.values.names import listing
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent

@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Indices, Matrix
-from dcg_net.problem.names import listing
+from dcg_net.values.arrays import Indices, Matrix
+from dcg_net.values.names import listing
 
 
 class Coupling(NamedTuple):

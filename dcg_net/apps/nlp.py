@@ -7,7 +7,7 @@ import numpy as np
 
 from dcg_net.apps.separable import coupling, matrix, vector
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Matrix, Vector, as_symmetric, as_vector
+from dcg_net.values.arrays import Matrix, Vector, as_symmetric, as_vector
 
 _DIFFERENCE = 1e-7
 """The relative step of forward differences."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcg_net.errors import InputError
 from dcg_net.files.output import atomic_write, check_suffix
-from dcg_net.problem.names import counted
+from dcg_net.values.names import counted
 
 try:
     import matplotlib

@@ -28,12 +28,12 @@ from dcg_net.apps.separable import (
 )
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
-from dcg_net.problem.arrays import ROUNDING, Matrix, as_symmetric
 from dcg_net.problem.block import Block
-from dcg_net.problem.checked import checked
-from dcg_net.problem.names import counted
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Status
+from dcg_net.values.arrays import ROUNDING, Matrix, as_symmetric
+from dcg_net.values.checked import checked
+from dcg_net.values.names import counted
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent

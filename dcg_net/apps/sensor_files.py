@@ -5,14 +5,13 @@ from pathlib import Path
 from dcg_net.apps.network import Network
 from dcg_net.apps.sensors import SensorProblem
 from dcg_net.errors import InputError
-from dcg_net.files.blocks import write_block
 from dcg_net.files.measurements import measurement_paths, write_measurements
 from dcg_net.files.output import check_writable, make_folder
-from dcg_net.files.results import write_solution
+from dcg_net.files.solutions import write_solution
 from dcg_net.files.source import visible_files
 from dcg_net.files.topology import write_edge_list
 from dcg_net.files.variables import holds_solution
-from dcg_net.problem.names import listing
+from dcg_net.values.names import listing
 
 MEASUREMENTS = "measurements"
 """The subfolder of a generated problem that `fuse` reads. Blocks lie above it, for `solve`."""
@@ -32,7 +31,7 @@ def write_problem(problem: SensorProblem, folder: Path) -> bool:
     for path, (M, y) in tables.items():
         write_measurements(path, M, y)
     for path, block in blocks.items():
-        write_block(path, block)
+        block.save(path)
     return has_blocks
 
 

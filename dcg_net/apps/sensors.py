@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 from dcg_net.apps.network import Network
 from dcg_net.errors import InputError
 from dcg_net.net.limits import MAX_MEMBERS
-from dcg_net.problem.arrays import Matrix, Vector
 from dcg_net.problem.block import Block
+from dcg_net.values.arrays import Matrix, Vector
 
 _EDGES_PER_SENSOR = {"weak": 1.3, "strong": 2.5, "random": 1.5}
 TOPOLOGIES = ("path", "star", *_EDGES_PER_SENSOR)

@@ -7,7 +7,8 @@ import numpy as np
 
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
-from dcg_net.problem.arrays import (
+from dcg_net.solvers.result import Status
+from dcg_net.values.arrays import (
     Indices,
     Matrix,
     Vector,
@@ -16,7 +17,6 @@ from dcg_net.problem.arrays import (
     as_matrix,
     as_vector,
 )
-from dcg_net.solvers.result import Status
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent

@@ -17,11 +17,11 @@ from dcg_net.apps.condensing import Condensed
 from dcg_net.apps.nlp import NLP, Callbacks
 from dcg_net.apps.separable import SharedRows, Solution, check_call, typical_curvature, vector
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import ROUNDING, Vector
 from dcg_net.problem.block import Block
-from dcg_net.problem.checked import checked
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Status
+from dcg_net.values.arrays import ROUNDING, Vector
+from dcg_net.values.checked import checked
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Matrix, as_symmetric, as_vector
 from dcg_net.problem.assemble import assemble
 from dcg_net.problem.block import Block
-from dcg_net.problem.checked import checked
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.values.arrays import Matrix, as_symmetric, as_vector
+from dcg_net.values.checked import checked
 
 MAX_ANALYZED = 5000
 """Unknowns. The analysis is a dense eigendecomposition: 200 MB a copy at this size."""

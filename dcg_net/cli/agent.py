@@ -108,15 +108,15 @@ def command(
     """
     network, solver = o.network_options(locals()), o.solver_options(locals())
     from dcg_net.agent.daemon import Daemon
+    from dcg_net.agent.results import PART_SUFFIXES
     from dcg_net.agent.settings import AgentSettings
     from dcg_net.cli.inputs import block_start, with_rhs_files
-    from dcg_net.files.blocks import read_block
     from dcg_net.files.output import check_writable
-    from dcg_net.files.results import PART_SUFFIXES
     from dcg_net.net.tls import Credentials
-    from dcg_net.problem.checked import checked
+    from dcg_net.problem.block import Block
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
+    from dcg_net.values.checked import checked
 
     if block and block.suffix.lower() == ".toml":
         raise InputError(f"{block}: this holds settings, not a block. Pass it with --config.")
@@ -124,7 +124,7 @@ def command(
         raise InputError("Say with --agents N how many agents the swarm has.")
     options, task = checked(SolverOptions, solver), None
     if block:
-        held = read_block(block)
+        held = Block.load(block)
         task = Task(held, options, block_start(x0, held) if x0 else None)
         name = name or held.name
         if out:

@@ -7,7 +7,7 @@ import typer
 
 from dcg_net.cli.logs import warn
 from dcg_net.cli.options import switch
-from dcg_net.problem.names import counted
+from dcg_net.values.names import counted
 
 
 def command(

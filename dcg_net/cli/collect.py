@@ -21,11 +21,12 @@ def command(
 
     Example: dcg-net collect results --out x.npy
     """
+    from dcg_net.agent.results import read_parts
     from dcg_net.cli.omissions import warn_of_gaps
     from dcg_net.files.output import check_writable
-    from dcg_net.files.results import SOLUTION_SUFFIXES, read_parts, write_solution
-    from dcg_net.problem.names import counted, listing
+    from dcg_net.files.solutions import SOLUTION_SUFFIXES, write_solution
     from dcg_net.solvers.result import FAILURES, join
+    from dcg_net.values.names import counted, listing
 
     if out:
         check_writable(out, suffixes=SOLUTION_SUFFIXES)

@@ -24,8 +24,8 @@ def command(
     solver = o.solver_options(locals())
     from dcg_net.apps.sensor_daemons import fuse_locally
     from dcg_net.apps.sensors import sensor_problem
-    from dcg_net.problem.checked import checked
     from dcg_net.solvers.options import SolverOptions
+    from dcg_net.values.checked import checked
 
     checked(SolverOptions, solver)
     problem = sensor_problem("strong")

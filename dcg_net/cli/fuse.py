@@ -75,10 +75,10 @@ def command(
     from dcg_net.files.folders import agent_name
     from dcg_net.files.matrices import read_vector
     from dcg_net.files.output import check_writable
-    from dcg_net.files.results import SOLUTION_SUFFIXES, write_solution
-    from dcg_net.problem.checked import checked
-    from dcg_net.problem.names import listing
+    from dcg_net.files.solutions import SOLUTION_SUFFIXES, write_solution
     from dcg_net.solvers.options import SolverOptions
+    from dcg_net.values.checked import checked
+    from dcg_net.values.names import listing
 
     checked(SolverOptions, solver)
     if not source.exists():

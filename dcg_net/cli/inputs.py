@@ -6,9 +6,9 @@ import numpy as np
 
 from dcg_net.errors import InputError
 from dcg_net.files.matrices import read_rhs, read_start, read_system_matrix, rhs_beside
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.block import Block
 from dcg_net.problem.split import split
+from dcg_net.values.arrays import Vector
 
 
 def split_file(matrix: Path, rhs: str | None, agents: int) -> list[Block]:

@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from dcg_net.cli.logs import warn
-from dcg_net.files.results import SOLUTION_CSV
+from dcg_net.files.solutions import SOLUTION_CSV
 from dcg_net.files.source import visible_files
-from dcg_net.problem.arrays import Indices
 from dcg_net.problem.doubts import only_first_unheld, unheld
-from dcg_net.problem.names import listing
+from dcg_net.values.arrays import Indices
+from dcg_net.values.names import listing
 
 
 def warn_of_gaps(index_sets: Sequence[Indices], unknowns: int) -> None:

@@ -28,9 +28,9 @@ def command(
 
     Example: dcg-net demo --json > cg.json; dcg-net plot cg.json --out cg.png
     """
+    from dcg_net.agent.results import part_paths, read_report
     from dcg_net.apps.plots import SUFFIXES, plot_reports
     from dcg_net.files.output import check_writable
-    from dcg_net.files.results import part_paths, read_report
 
     reports = [
         f for path in reports for f in (part_paths(path).values() if path.is_dir() else [path])

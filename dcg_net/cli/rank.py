@@ -50,11 +50,12 @@ def command(
     from dcg_net.agent.settings import AgentSettings, Timeouts
     from dcg_net.cli.inputs import block_start, with_rhs_files
     from dcg_net.deploy.ranks import Notice, await_notice, check_one_machine, find_rank
-    from dcg_net.files.blocks import block_paths, read_block
+    from dcg_net.files.blocks import block_paths
     from dcg_net.files.output import check_writable, make_folder
-    from dcg_net.problem.checked import checked
+    from dcg_net.problem.block import Block
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
+    from dcg_net.values.checked import checked
 
     rank, paths = find_rank(os.environ), list(block_paths(folder).items())
     if rank.size != len(paths):
@@ -63,7 +64,7 @@ def command(
             f"Start one rank per block: -n {len(paths)}."
         )
     name, path = paths[rank.number]
-    block, part = read_block(path), out / f"{name}.npz"
+    block, part = Block.load(path), out / f"{name}.npz"
     task = Task(block, checked(SolverOptions, solver), block_start(x0, block) if x0 else None)
     make_folder(out)
     check_writable(part, [*with_rhs_files([path]), x0])

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from dcg_net.errors import SwarmError
-from dcg_net.problem.names import counted
+from dcg_net.values.names import counted
 
 if TYPE_CHECKING:
     from dcg_net.solvers.result import Result

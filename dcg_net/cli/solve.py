@@ -46,11 +46,12 @@ def command(
     settings = o.solver_options(locals()) | o.timeouts(locals())
     from dcg_net.cli.inputs import split_file, whole_start, with_rhs_files
     from dcg_net.cli.omissions import warn_of_gaps, warn_of_tables
-    from dcg_net.files.blocks import block_paths, read_block
+    from dcg_net.files.blocks import block_paths
     from dcg_net.files.matrices import rhs_beside
     from dcg_net.files.output import check_writable
-    from dcg_net.files.results import SOLUTION_SUFFIXES, write_solution
+    from dcg_net.files.solutions import SOLUTION_SUFFIXES, write_solution
     from dcg_net.files.source import locate
+    from dcg_net.problem.block import Block
     from dcg_net.swarm.api import solve
 
     if not locate(problem)[0].exists():
@@ -67,7 +68,7 @@ def command(
     if out:
         source = None if is_folder else rhs or rhs_beside(locate(problem)[0])
         check_writable(out, [*with_rhs_files(paths), source, x0], SOLUTION_SUFFIXES)
-    blocks = list(map(read_block, paths)) if is_folder else split_file(problem, rhs, agents or 0)
+    blocks = list(map(Block.load, paths)) if is_folder else split_file(problem, rhs, agents or 0)
     unknowns = max(block.size for block in blocks)
     start = whole_start(x0, unknowns) if x0 else None
     if is_folder:

@@ -7,7 +7,7 @@ import typer
 
 from dcg_net.cli import options as o
 from dcg_net.errors import InputError
-from dcg_net.problem.names import counted
+from dcg_net.values.names import counted
 
 
 def command(
@@ -21,7 +21,7 @@ def command(
     Example: dcg-net split stiffness.mtx --rhs load.csv --agents 8 --out problem
     """
     from dcg_net.cli.inputs import split_file
-    from dcg_net.files.blocks import block_paths, write_block
+    from dcg_net.files.blocks import block_paths
     from dcg_net.files.output import check_writable, make_folder
 
     blocks = split_file(matrix, rhs, agents)
@@ -39,7 +39,7 @@ def command(
         )
     replaced = sum(path.exists() for path in paths)
     for path, block in zip(paths, blocks, strict=True):
-        write_block(path, block)
+        block.save(path)
     most = max(block.indices.size for block in blocks)
     over = f", in place of {replaced} that it held" if replaced else ""
     print(f"Wrote {counted(agents, 'block')} of up to {most:,} indices to {out}{over}.")

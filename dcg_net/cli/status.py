@@ -21,7 +21,7 @@ def command(
     Example: dcg-net status 127.0.0.1:7001
     """
     from dcg_net.agent.client import fetch_status
-    from dcg_net.problem.names import listing
+    from dcg_net.values.names import listing
 
     status = asyncio.run(fetch_status(address, tls, timeout))
     if json:

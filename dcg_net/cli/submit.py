@@ -28,12 +28,12 @@ def command(
     Example: dcg-net submit north.npz --to 127.0.0.1:7001 --job step-17 --out x-north.npz
     """
     from dcg_net.agent.client import submit
+    from dcg_net.agent.results import PART_SUFFIXES, write_part
     from dcg_net.cli.inputs import block_start, with_rhs_files
-    from dcg_net.files.blocks import read_block
     from dcg_net.files.output import check_writable
-    from dcg_net.files.results import PART_SUFFIXES, write_part
+    from dcg_net.problem.block import Block
 
-    held = read_block(block)
+    held = Block.load(block)
     start = block_start(x0, held) if x0 else None
     if out:
         check_writable(out, [*with_rhs_files([block]), x0], PART_SUFFIXES)

@@ -21,7 +21,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from dcg_net.deploy.writing import write_file, writing_to
 from dcg_net.errors import InputError
 from dcg_net.net.tls import AGENT_FILES
-from dcg_net.problem.names import check_name, listing
+from dcg_net.values.names import check_name, listing
 
 DEFAULT_DAYS = 825
 MAX_DAYS = 3650

@@ -13,15 +13,16 @@ from pydantic import AfterValidator
 from dcg_net.agent.settings import Timeouts
 from dcg_net.deploy.certs import check_certifiable
 from dcg_net.errors import InputError
-from dcg_net.files.blocks import block_paths, read_block
+from dcg_net.files.blocks import block_paths
 from dcg_net.files.matrices import rhs_beside
 from dcg_net.files.source import stem_and_suffix
 from dcg_net.net.address import Address
 from dcg_net.net.tls import AGENT_FILES
-from dcg_net.problem.arrays import Indices
-from dcg_net.problem.checked import checked
-from dcg_net.problem.names import check_name
+from dcg_net.problem.block import Block
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.values.arrays import Indices
+from dcg_net.values.checked import checked
+from dcg_net.values.names import check_name
 
 PORT = 7001
 IMAGE = "dcg-net:local"
@@ -79,7 +80,7 @@ def read_members(folder: Path) -> list[Member]:
         labels.add(label)
         rhs = rhs_beside(path) if stem_and_suffix(path)[1] == ".mtx" else None
         files = (path, rhs) if rhs else (path,)
-        members.append(Member(name, label, files, read_block(path).indices))
+        members.append(Member(name, label, files, Block.load(path).indices))
     return members
 
 

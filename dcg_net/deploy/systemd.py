@@ -13,7 +13,7 @@ from dcg_net.deploy.plan import PORT, Member, agent_files, beside
 from dcg_net.deploy.writing import refuse_to_replace, write_tree, writing_to
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address
-from dcg_net.problem.names import listing
+from dcg_net.values.names import listing
 
 _MAX_NEIGHBORS_JOINED = 8
 

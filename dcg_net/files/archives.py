@@ -13,7 +13,7 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.source import parsing
-from dcg_net.problem.arrays import Matrix, as_vector, check_pointers
+from dcg_net.values.arrays import Matrix, as_vector, check_pointers
 
 _SCIPY_KEYS = {"format", "shape", "data"}
 

@@ -1,9 +1,9 @@
 """Block files, and the folders of them that make a problem."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +15,9 @@ from dcg_net.files.folders import UNCONVERGED, agent_name, by_agent
 from dcg_net.files.market import parse_header, write_market
 from dcg_net.files.matrices import Stored, checked_symmetric, read_stored, rhs_beside
 from dcg_net.files.output import atomic_write, check_suffix
-from dcg_net.files.results import SOLUTION_COMMENT
+from dcg_net.files.solutions import SOLUTION_COMMENT
 from dcg_net.files.source import AnyPath, read_utf8, reading, stem_and_suffix, visible_files
-from dcg_net.problem.arrays import MAX_UNKNOWNS, as_indices, as_vector
-from dcg_net.problem.block import Block
+from dcg_net.values.arrays import MAX_UNKNOWNS, Indices, Matrix, Vector, as_indices, as_vector
 
 SUFFIXES = (".npz", ".mat", ".mtx")
 _KINDS = "NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx"
@@ -26,13 +25,32 @@ _NEEDS = "A block holds S, s and, unless they have full size, indices."
 _LIKE_INDICES = re.compile(r"(global_?)?(ind(ices|icies|exes|ex|s)?|idxs?)|c_?i?", re.IGNORECASE)
 
 
-def read_block(path: AnyPath) -> Block:
-    """The block in a file, named after the file's stem."""
+class Contents(Protocol):
+    """What a block file holds."""
+
+    size: int
+
+    @property
+    def indices(self) -> Indices: ...
+
+    @property
+    def S(self) -> Matrix: ...
+
+    @property
+    def s(self) -> Vector: ...
+
+
+T = TypeVar("T")
+_Found = tuple[Any, Stored, Any, int]  # indices, S, s and size
+
+
+def read_block(path: AnyPath, make: Callable[..., T]) -> T:
+    """`make(indices, S, s, name=, size=)` for the block in a file, named after the file's stem."""
     with reading(path) as file:
         if file.suffix.lower() in named.SUFFIXES:
-            return _read_named(file)
+            return _checked(file, make, *_read_named(file))
         if stem_and_suffix(file)[1] == ".mtx":
-            return _read_pair(file)
+            return _checked(file, make, *_read_pair(file))
         file.open("rb").close()  # a wrong path is the likelier mistake
         raise InputError(f"{file}: this is no block file. Give {_KINDS}.")
 
@@ -59,7 +77,7 @@ def block_paths(folder: AnyPath) -> dict[str, Path]:
     return by_agent(blocks, folder, f"block files ({_KINDS})")
 
 
-def write_block(path: AnyPath, block: Block) -> None:
+def write_block(path: AnyPath, block: Contents) -> None:
     """Write NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx, by the ending of `path`."""
     suffix = check_suffix(path, SUFFIXES)
     if not isinstance(block.S, np.ndarray) and not sparse.issparse(block.S):
@@ -76,7 +94,7 @@ def write_block(path: AnyPath, block: Block) -> None:
     named.write_variables(path, {**stored, "s": block.s, "size": block.size})
 
 
-def _read_named(path: Path) -> Block:
+def _read_named(path: Path) -> _Found:
     variables, base = named.read_variables(path), named.index_base(path)
     s = as_vector(named.require(variables, "s", path, _NEEDS), f"{path}: s", base)
     if not any(key in variables for key in ("S_row", "S_col", "S_data")):
@@ -98,25 +116,25 @@ def _read_named(path: Path) -> Block:
     size = named.whole_number(variables.get("size", 0), f"{path}: size")
     if size > MAX_UNKNOWNS:
         raise InputError(f"{path}: size is {size}, and the limit is {MAX_UNKNOWNS} unknowns.")
-    return _block(path, indices, Stored(S, f"{path}: S", base), s, size)
+    return indices, Stored(S, f"{path}: S", base), s, size
 
 
-def _read_pair(path: Path) -> Block:
+def _read_pair(path: Path) -> _Found:
     S = read_stored(path, (), vector=False)
     partner = rhs_beside(path)
     if partner is None:
         raise _no_partner(path)
     with reading(partner):
         s = as_vector(*read_stored(partner, (), vector=True))
-    return _block(path, None, S, s, 0)
+    return None, S, s, 0
 
 
-def _block(path: Path, indices: Any, S: Stored, s: Any, size: int) -> Block:
+def _checked(path: Path, make: Callable[..., T], indices: Any, S: Stored, s: Any, size: int) -> T:
     name = agent_name(path)
     try:
-        return Block(indices, S.value, s, name=name, size=size)
+        return make(indices, S.value, s, name=name, size=size)
     except InputError as error:
-        # Block knows neither the file nor where it counts from. Only a bad S is checked twice.
+        # A block knows neither the file nor where it counts from. Only a bad S is checked twice.
         cause = str(error).removeprefix(f"{name}: ")
     checked_symmetric(S, path)
     raise InputError(f"{path}: {cause}")
@@ -154,7 +172,7 @@ def _no_partner(path: Path) -> InputError:
     )
 
 
-def _write_pair(path: Path, block: Block) -> None:
+def _write_pair(path: Path, block: Contents) -> None:
     entries, held = sparse.coo_array(block.S), block.indices
     S = sparse.coo_array((entries.data, (held[entries.row], held[entries.col])), (block.size,) * 2)
     s = sparse.coo_array((block.s, (held, np.zeros_like(held))), (block.size, 1))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dcg_net.errors import InputError
 from dcg_net.files.source import AnyPath, stem_and_suffix
-from dcg_net.problem.names import check_name
+from dcg_net.values.names import check_name
 
 UNCONVERGED = ".unconverged.npz"
 

@@ -20,7 +20,7 @@ from dcg_net.files.limits import check_sparse_shape
 from dcg_net.files.numerals import decimal_mark, to_number
 from dcg_net.files.plain_entries import read_plain
 from dcg_net.files.source import as_text, at_line, quoted, read_utf8
-from dcg_net.problem.arrays import ONLY_REAL, Matrix
+from dcg_net.values.arrays import ONLY_REAL, Matrix
 
 _BANNER = re.compile(rb"\s*%+ ?MatrixMarket\b", re.IGNORECASE)
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}

@@ -12,7 +12,7 @@ from dcg_net.errors import InputError
 from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.mat_elements import Variable, check_elements, list_variables
 from dcg_net.files.source import parsing
-from dcg_net.problem.arrays import check_pointers
+from dcg_net.values.arrays import check_pointers
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

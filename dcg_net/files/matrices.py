@@ -13,7 +13,7 @@ from dcg_net.files.archives import read_npy
 from dcg_net.files.market import has_banner, parse_header, parse_market, read_market
 from dcg_net.files.source import AnyPath, as_text, locate, read_utf8, reading, stem_and_suffix
 from dcg_net.files.tables import parse_table
-from dcg_net.problem.arrays import (
+from dcg_net.values.arrays import (
     Indices,
     Matrix,
     Vector,
@@ -22,7 +22,7 @@ from dcg_net.problem.arrays import (
     as_symmetric,
     as_vector,
 )
-from dcg_net.problem.names import listing
+from dcg_net.values.names import listing
 
 _MATRIX_NAMES = ("S", "A")
 _RHS_NAMES = ("s", "b", "rhs")

@@ -13,7 +13,7 @@ from dcg_net.files import variables as named
 from dcg_net.files.folders import UNCONVERGED, by_agent
 from dcg_net.files.limits import check_inflated
 from dcg_net.files.output import atomic_write, check_suffix
-from dcg_net.files.results import SOLUTION_CSV
+from dcg_net.files.solutions import SOLUTION_CSV
 from dcg_net.files.source import (
     AnyPath,
     as_text,
@@ -23,8 +23,8 @@ from dcg_net.files.source import (
     visible_files,
 )
 from dcg_net.files.tables import parse_table
-from dcg_net.problem.arrays import Matrix, Vector, as_matrix, as_vector
-from dcg_net.problem.names import listing
+from dcg_net.values.arrays import Matrix, Vector, as_matrix, as_vector
+from dcg_net.values.names import listing
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _NEEDS = "Measurements are a matrix M and a vector y, with one row for each measurement."

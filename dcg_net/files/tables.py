@@ -15,7 +15,7 @@ from dcg_net.errors import InputError
 from dcg_net.files.numerals import decimal_mark, is_number, to_number
 from dcg_net.files.rows import SEPARATORS, Line, content_lines, split_cells
 from dcg_net.files.source import at_line, quoted
-from dcg_net.problem.arrays import Matrix
+from dcg_net.values.arrays import Matrix
 
 _SAMPLED_LINES = 20
 _ONE_COLUMN = "\0"  # a separator that no text holds

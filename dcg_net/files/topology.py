@@ -20,7 +20,7 @@ from dcg_net.files.source import (
     reading,
     stem_and_suffix,
 )
-from dcg_net.problem.names import check_name
+from dcg_net.values.names import check_name
 
 Edge = tuple[str, str]
 

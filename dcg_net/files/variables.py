@@ -11,8 +11,8 @@ from dcg_net.files.archives import npz_names, read_npz
 from dcg_net.files.matlab import mat_names, read_mat
 from dcg_net.files.output import atomic_write
 from dcg_net.files.source import AnyPath, reading
-from dcg_net.problem.arrays import as_vector
-from dcg_net.problem.names import listing
+from dcg_net.values.arrays import as_vector
+from dcg_net.values.names import listing
 
 SUFFIXES = (".npz", ".mat")
 FORMAT_VERSION = 1

@@ -14,8 +14,8 @@ from dcg_net.net.messages import GroupRows
 from dcg_net.net.rounds import PeerFault, Round, Traffic, Wiring, plan_round
 from dcg_net.net.runner import Offloader, Runner, frame_on
 from dcg_net.net.topology import Place
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.overlap import Overlap
+from dcg_net.values.arrays import Vector
 
 T = TypeVar("T")
 

@@ -19,8 +19,8 @@ from typing import Any
 
 from dcg_net.net.frames import HEADER_BYTES, ROUND_AT, read_solver_frame, solver_header
 from dcg_net.net.link import Link
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.overlap import Overlap
+from dcg_net.values.arrays import Vector
 
 Round = Callable[[Vector | None, Sequence[float]], Awaitable[Sequence[float]]]
 

@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dcg_net.net.messages import Member
-from dcg_net.problem.arrays import Indices, Matrix
 from dcg_net.problem.overlap import read_runs, spread
+from dcg_net.values.arrays import Indices, Matrix
 
 SWEEPS = 4
 """Tries at the graph's center. Each costs two searches."""

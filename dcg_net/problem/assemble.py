@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from dcg_net.problem.arrays import Matrix, Vector
 from dcg_net.problem.block import Block
+from dcg_net.values.arrays import Matrix, Vector
 
 
 def assemble(blocks: Sequence[Block]) -> tuple[Matrix, Vector]:

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import (
+from dcg_net.values.arrays import (
+    MAX_UNKNOWNS,
     ONLY_REAL,
     Indices,
     Matrix,
@@ -19,8 +20,9 @@ from dcg_net.problem.arrays import (
     as_indices,
     as_symmetric,
     as_vector,
+    as_whole,
 )
-from dcg_net.problem.names import counted
+from dcg_net.values.names import counted
 
 
 class Block:
@@ -61,6 +63,7 @@ class Block:
                 f"{label}indices must be a vector, but has shape {indices.shape}. "
                 "The order is Block(indices, S, s)."
             )
+        size = as_whole(size, f"{label}size", 0, MAX_UNKNOWNS)
         matrix = (
             _operator(S, label) if isinstance(S, LinearOperator) else as_symmetric(S, f"{label}S")
         )
@@ -89,7 +92,7 @@ class Block:
         """Read a block file, in any format that the command line takes."""
         from dcg_net.files.blocks import read_block
 
-        return read_block(path)
+        return read_block(path, Block)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx. NAME will name its agent."""

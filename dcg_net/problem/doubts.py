@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcg_net.problem.arrays import Indices
 from dcg_net.problem.block import Block
+from dcg_net.values.arrays import Indices
 
 
 def doubt(blocks: Sequence[Block], names: Sequence[str]) -> str | None:

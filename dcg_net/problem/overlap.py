@@ -10,7 +10,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from dcg_net.problem.arrays import Indices, Vector
+from dcg_net.values.arrays import Indices, Vector
 
 SHORT = 2048
 """Up to this length a NumPy call costs more than the arithmetic in it."""

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Indices, Matrix, as_symmetric, as_vector
 from dcg_net.problem.block import Block, as_blocks
-from dcg_net.problem.names import numbered
+from dcg_net.values.arrays import Indices, Matrix, as_symmetric, as_vector
+from dcg_net.values.names import numbered
 
 
 def split(S: Any, s: Any, agents: int) -> list[Block]:

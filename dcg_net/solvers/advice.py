@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from dcg_net.problem.names import counted, listing
 from dcg_net.solvers.result import Result
+from dcg_net.values.names import counted, listing
 
 _ADVICE = {
     "converged": "Converged in {iterations}, to a relative residual of {relative}.",

@@ -9,9 +9,9 @@ from math import sqrt
 
 import numpy as np
 
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.overlap import Overlap
 from dcg_net.solvers.collective import Collective
+from dcg_net.values.arrays import Vector
 
 MAX_BYTES = 256 * 2**20
 """Of stored residuals at one agent. Once that is full, no more are stored."""

@@ -3,8 +3,8 @@
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, Protocol, TypeVar
 
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.overlap import Overlap
+from dcg_net.values.arrays import Vector
 
 T = TypeVar("T")
 

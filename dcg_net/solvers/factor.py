@@ -11,9 +11,9 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from dcg_net.problem.arrays import Matrix, Vector, as_dense
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.system import LONG_STEP
+from dcg_net.values.arrays import Matrix, Vector, as_dense
 
 SMALL = 200
 """Up to this size an explicit dense inverse is quickest, to make and to apply."""

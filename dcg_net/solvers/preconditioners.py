@@ -10,7 +10,6 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dcg_net.problem.arrays import Indices, Matrix, Vector, as_dense
 from dcg_net.problem.overlap import Overlap
 from dcg_net.solvers.collective import Collective, T
 from dcg_net.solvers.factor import (
@@ -21,6 +20,7 @@ from dcg_net.solvers.factor import (
     approximate_inverse,
     positive_diagonal,
 )
+from dcg_net.values.arrays import Indices, Matrix, Vector, as_dense
 
 MAX_SHARED_BLOCK = 128
 """`block` cuts a longer set of shared indices into pieces of this size."""

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Indices, Vector
+from dcg_net.values.arrays import Indices, Vector
 
 Status: TypeAlias = Literal[
     "converged",

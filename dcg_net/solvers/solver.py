@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from dcg_net.problem.arrays import Matrix, largest
 from dcg_net.problem.block import Block, matrix_digest
 from dcg_net.solvers import factor, preconditioners
 from dcg_net.solvers.admm import admm, typical_diagonal
@@ -30,6 +29,7 @@ from dcg_net.solvers.sweep import Sweep
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import NO_START, Task
 from dcg_net.solvers.verdict import conclude
+from dcg_net.values.arrays import Matrix, largest
 
 _BUILDERS = {
     "jacobi": preconditioners.jacobi,

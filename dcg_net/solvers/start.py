@@ -5,10 +5,10 @@ import struct
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dcg_net.problem.arrays import Vector
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.preconditioners import local_step
 from dcg_net.solvers.system import LocalMatrix
+from dcg_net.values.arrays import Vector
 
 _CLAIM = struct.Struct("<q")
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from dcg_net.problem.arrays import Vector
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.result import Status
 from dcg_net.solvers.sweep import Sweep
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import Progress
 from dcg_net.solvers.vectors import weighted_dot
+from dcg_net.values.arrays import Vector
 
 EPSILON = float(np.finfo(float).eps)
 

@@ -2,10 +2,10 @@
 
 from math import inf, sqrt
 
-from dcg_net.problem.arrays import Vector
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import Progress
+from dcg_net.values.arrays import Vector
 
 BLOW_UP = 1e8
 """CG's residual can rise by √κ at most, so a rise by this factor is divergence."""

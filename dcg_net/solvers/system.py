@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Matrix, Vector, as_symmetric, as_vector
 from dcg_net.solvers.collective import Collective
+from dcg_net.values.arrays import Matrix, Vector, as_symmetric, as_vector
 
 try:  # private, but the only product that writes into a given array
     from scipy.sparse._sparsetools import csr_matvec

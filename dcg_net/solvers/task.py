@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.errors import InputError, SwarmError
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.block import Block
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
+from dcg_net.values.arrays import Vector
 
 NO_START, GIVEN_START = -2, -1
 

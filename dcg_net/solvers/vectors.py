@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from scipy.linalg.blas import daxpy, ddot
 
-from dcg_net.problem.arrays import Vector
 from dcg_net.problem.overlap import SHORT, Overlap, selection
+from dcg_net.values.arrays import Vector
 
 Dot = Callable[[Vector, Vector], float]
 

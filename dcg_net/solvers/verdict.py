@@ -7,12 +7,12 @@ from typing import get_args
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.problem.arrays import Vector, largest
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.lanczos import condition_estimate
 from dcg_net.solvers.result import Result, Status
 from dcg_net.solvers.stopping import Ending
 from dcg_net.solvers.task import Task
+from dcg_net.values.arrays import Vector, largest
 
 _STATUSES: tuple[Status, ...] = get_args(Status)  # from best to worst
 _GROUP = struct.Struct("<qddd")

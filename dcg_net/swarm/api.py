@@ -15,16 +15,16 @@ from dcg_net.agent.daemon import Progress
 from dcg_net.agent.settings import Timeouts
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.limits import MAX_MEMBERS
-from dcg_net.problem.arrays import Vector, as_vector
 from dcg_net.problem.block import Block, as_blocks, block_state, matrix_digest
-from dcg_net.problem.checked import checked
 from dcg_net.problem.doubts import doubt
-from dcg_net.problem.names import check_name, numbered
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result, count_startup, join
 from dcg_net.solvers.task import Task
 from dcg_net.swarm.daemons import Daemons
 from dcg_net.swarm.program import locate_program
+from dcg_net.values.arrays import Vector, as_vector
+from dcg_net.values.checked import checked
+from dcg_net.values.names import check_name, numbered
 
 MAX_RESTARTS = 3
 """Of each daemon, in one solve."""

@@ -19,8 +19,8 @@ from typing import Any
 from dcg_net.agent.settings import Timeouts
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.net.loop import allow_open_files
-from dcg_net.problem.arrays import Indices
 from dcg_net.swarm import orders
+from dcg_net.values.arrays import Indices
 
 FANOUT = 10
 """Daemons join one another in a tree this wide, which only carries the first gossip."""

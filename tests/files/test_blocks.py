@@ -6,8 +6,9 @@ import pytest
 from scipy import sparse
 from scipy.io import mmwrite, savemat
 
-from dcg_net.files.blocks import block_paths, read_block, write_block
-from dcg_net.files.results import SOLUTION_SUFFIXES, write_part, write_solution
+from dcg_net.agent.results import write_part
+from dcg_net.files.blocks import block_paths
+from dcg_net.files.solutions import SOLUTION_SUFFIXES, write_solution
 from dcg_net.problem.block import Block
 from dcg_net.solvers.result import Result
 from tests.files.refusal import refused, saved
@@ -36,7 +37,7 @@ def at_full_size(block):
     ],
 )
 def test_a_block_comes_back_exactly_with_its_size(tmp_path, suffix, block):
-    write_block(tmp_path / f"a{suffix}", block)
+    block.save(tmp_path / f"a{suffix}")
     (read,) = read_problem(tmp_path)
     assert (read.name, read.size) == ("a", block.size)
     assert at_full_size(read) == at_full_size(block)
@@ -83,7 +84,7 @@ def test_blocks_as_other_programs_write_them(tmp_path):
 def test_a_bad_block_names_the_file_and_the_value(tmp_path, change, cause):
     stored = {"indices": [0, 1], "S": S, "s": [1, 2]} | change
     np.savez(tmp_path / "a.npz", **{k: v for k, v in stored.items() if v is not None})
-    refused(read_block, tmp_path / "a.npz", cause)
+    refused(Block.load, tmp_path / "a.npz", cause)
 
 
 @pytest.mark.parametrize(
@@ -99,14 +100,14 @@ def test_a_bad_block_names_the_file_and_the_value(tmp_path, change, cause):
 )
 def test_matlab_positions_count_from_one(tmp_path, change, cause):
     savemat(tmp_path / "a.mat", {"indices": [1, 2], "S": S, "s": [1, 2]} | change)
-    refused(read_block, tmp_path / "a.mat", cause)
+    refused(Block.load, tmp_path / "a.mat", cause)
 
 
 @pytest.mark.parametrize("unknowns", [1, 5])
 def test_only_blocks_are_taken_for_agents(tmp_path, unknowns):
     names = ["007", "[red] $a 'b'", "no", "plan_b", "x", "Zürich"]
     for name, suffix in zip(names, [".npz", ".mat", ".mtx", ".mtx", ".npz", ".NPZ"], strict=True):
-        write_block(tmp_path / f"{name}{suffix}", BLOCK)
+        BLOCK.save(tmp_path / f"{name}{suffix}")
     for suffix in SOLUTION_SUFFIXES:
         write_solution(tmp_path / f"x{suffix}", np.ones(unknowns))
     mmwrite(tmp_path / "reference.mtx", np.ones((5, 1)))
@@ -130,7 +131,7 @@ def test_only_blocks_are_taken_for_agents(tmp_path, unknowns):
     ],
 )
 def test_a_broken_block_is_never_skipped(tmp_path, name, content, cause):
-    write_block(tmp_path / "a.npz", BLOCK)
+    BLOCK.save(tmp_path / "a.npz")
     refused(lambda path: read_problem(path.parent), saved(tmp_path, name, content), cause)
 
 
@@ -145,17 +146,17 @@ def test_half_a_block_or_a_dead_link_is_never_skipped(tmp_path):
 
 def test_no_blocks_or_two_for_one_agent(tmp_path):
     refused(block_paths, tmp_path, "no block files")
-    write_block(tmp_path / "a.npz", BLOCK)
-    write_block(tmp_path / "a.mat", BLOCK)
+    BLOCK.save(tmp_path / "a.npz")
+    BLOCK.save(tmp_path / "a.mat")
     refused(block_paths, tmp_path, "a.mat and a.npz")
 
 
 @pytest.mark.slow
 def test_a_daemon_loads_no_reader_that_it_does_not_use(tmp_path):
-    write_block(tmp_path / "a.npz", BLOCK)
+    BLOCK.save(tmp_path / "a.npz")
     script = (
-        "import sys, dcg_net.files.results, dcg_net.files.blocks as blocks;"
-        "blocks.read_block(blocks.block_paths(sys.argv[1])['a']);"
+        "import sys, dcg_net.agent.results, dcg_net.files.blocks as blocks;"
+        "dcg_net.Block.load(blocks.block_paths(sys.argv[1])['a']);"
         "print({'networkx', 'h5py', 'scipy.io'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path]).strip() == b"set()"

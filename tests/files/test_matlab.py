@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 from scipy.io import savemat
 
-from dcg_net.files.blocks import read_block
 from dcg_net.files.matrices import read_matrix
+from dcg_net.problem.block import Block
 from tests.files.refusal import refused, saved
 from tests.problems import read_problem
 
@@ -38,7 +38,7 @@ def save_v73(path, **variables):
 def test_uint8_indices_and_columns(tmp_path, form, options):
     stored = {"S": form(S), "s": np.uint8([[200], [3]]), "indices": np.uint8([[255], [1]])}
     savemat(tmp_path / "a.mat", stored, **options)
-    block = read_block(tmp_path / "a.mat")
+    block = Block.load(tmp_path / "a.mat")
     assert (block.indices.tolist(), block.s.tolist()) == ([254, 0], [200, 3])
     assert np.array_equal(sparse.csr_array(block.S).toarray(), S)
 
@@ -68,7 +68,7 @@ def test_what_is_not_numbers(tmp_path):
     savemat(tmp_path / "a.mat", {"Problem": {"A": S}})
     refused(read_matrix, tmp_path / "a.mat", "'Problem'", "struct")
     savemat(tmp_path / "a.mat", {"S": "text", "s": [1]})
-    refused(read_block, tmp_path / "a.mat", "S is text")
+    refused(Block.load, tmp_path / "a.mat", "S is text")
     refused(read_matrix, saved(tmp_path, "a.mat", "# Created by Octave\n"), "Octave", "-v7")
 
 
@@ -93,7 +93,7 @@ def test_objects_in_a_workspace_are_passed_over(tmp_path, compressed):
     (block,) = read_problem(tmp_path)
     assert (block.S.tolist(), block.s.tolist()) == (S.tolist(), [1, 2])
     named = saved(tmp_path, "a.mat", data + matlab_object(b"indices", compressed))
-    refused(read_block, named, "indices is text, a cell, a struct or an object")
+    refused(Block.load, named, "indices is text, a cell, a struct or an object")
 
 
 def test_damage_that_crashes_scipy_is_refused(tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dcg_net.files.measurements import measurement_paths, read_measurements, write_measurements
-from dcg_net.files.results import SOLUTION_SUFFIXES, write_solution
+from dcg_net.files.solutions import SOLUTION_SUFFIXES, write_solution
 from tests.files.refusal import refused, saved
 
 

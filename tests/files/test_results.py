@@ -4,14 +4,9 @@ import numpy as np
 import pytest
 from scipy.io import loadmat, mmread
 
+from dcg_net.agent.results import read_part, read_parts, read_report, write_part
 from dcg_net.files.matrices import read_start
-from dcg_net.files.results import (
-    read_part,
-    read_parts,
-    read_report,
-    write_part,
-    write_solution,
-)
+from dcg_net.files.solutions import write_solution
 from dcg_net.solvers.result import Result
 from tests.files.refusal import refused, saved
 

@@ -4,12 +4,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from dcg_net.problem.names import numbered
 from dcg_net.problem.overlap import find_overlap, to_runs
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import join
 from dcg_net.solvers.solver import Facts, Solver
 from dcg_net.solvers.task import Task
+from dcg_net.values.names import numbered
 
 
 class Round:

@@ -1,7 +1,6 @@
-"""Solutions, agents' parts of them, and reports."""
+"""The files that hold an agent's part of a solution, and reports."""
 
 import json
-import re
 import typing
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,8 @@ import numpy as np
 from dcg_net.errors import InputError
 from dcg_net.files import variables as named
 from dcg_net.files.folders import UNCONVERGED, by_agent
-from dcg_net.files.market import write_market
 from dcg_net.files.matrices import indexed_solution
-from dcg_net.files.output import atomic_write, check_suffix
+from dcg_net.files.output import check_suffix
 from dcg_net.files.source import (
     AnyPath,
     as_text,
@@ -23,16 +21,9 @@ from dcg_net.files.source import (
     require_decoded,
     visible_files,
 )
-from dcg_net.problem.arrays import Vector
 from dcg_net.solvers.result import FAILURES, Result, Status
 
-SOLUTION_SUFFIXES = (".npy", ".mtx", ".mat", ".csv")
 PART_SUFFIXES = (".npz",)
-
-SOLUTION_COMMENT = "dcg-net solution"
-"""Tells a solution in Matrix Market format from a block that lacks its other half."""
-SOLUTION_CSV = re.compile(rb"(?:-?\d\.\d{16}e[-+]\d+\n)++")
-"""Tells a solution in CSV from measurements that lack a column."""
 
 _NUMBER = (int, float)
 _REPORT_TYPES: dict[str, Any] = {
@@ -42,23 +33,6 @@ _REPORT_TYPES: dict[str, Any] = {
     **dict.fromkeys(("seconds", "traffic", "graph"), dict),
     "history": list,
 }
-
-
-def write_solution(path: AnyPath, x: Vector) -> None:
-    """Write a whole solution in the format that `path` ends in. It reads back exactly."""
-    suffix = check_suffix(path, SOLUTION_SUFFIXES)
-    x = np.asarray(x, np.float64)
-    with atomic_write(path) as file:
-        if suffix == ".npy":
-            np.save(file, x)
-        elif suffix == ".mtx":
-            write_market(file, x.reshape(-1, 1), SOLUTION_COMMENT)
-        elif suffix == ".mat":
-            from scipy.io import savemat
-
-            savemat(file, {"x": x.reshape(-1, 1)})
-        else:
-            file.writelines(b"%.16e\n" % value for value in x)
 
 
 def write_part(path: AnyPath, result: Result) -> Path:

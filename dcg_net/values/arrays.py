@@ -4,7 +4,10 @@ Every matrix, vector and index list passes through here, from a file or from Pyt
 count positions from `base`: 0 for Python and NumPy files, 1 for MATLAB and Matrix Market.
 """
 
+import contextlib
 import os
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -107,6 +110,27 @@ def as_indices(value: Any, what: str, base: int = 0) -> Indices:
     if repeated.size:
         raise InputError(f"{what} holds {repeated[0]} more than once. List each index once.")
     return indices - base
+
+
+def as_whole(value: Any, what: str, least: int, most: int) -> int:
+    """Return a whole number within its bounds. A float may hold it."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not whole or not least <= int(value) <= most:
+        raise InputError(
+            f"{what} must be a whole number from {least} to {most}, but is {value!r:.40}."
+        )
+    return int(value)
+
+
+def as_numbers(value: Any, what: str) -> Vector:
+    """Return a float64 copy of real numbers of any type, in any shape. They need not be finite."""
+    with contextlib.suppress(ValueError, OverflowError):
+        array = np.asanyarray(value)
+        if array.dtype == object and all(isinstance(item, Real | Decimal) for item in array.flat):
+            value = array.astype(np.float64)
+    return _real(value, what)
 
 
 def check_pointers(matrix: Matrix) -> None:

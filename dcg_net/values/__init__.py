@@ -1,0 +1,1 @@
+"""Checks on the arrays, names and settings that users hand over."""
