@@ -1,0 +1,85 @@
+"""Every key that the release printed under --json is still there, with a value of its type."""
+
+import json
+
+import numpy as np
+import pytest
+
+from dcg_net.apps import sensor_problem
+from tests.release.problem import write_problem
+
+pytestmark = pytest.mark.slow
+
+
+def lost(old, new, path=""):
+    """The keys of `old`, at any depth, that `new` lacks or gives another type."""
+    if old is None:
+        return []
+    if type(old) is not type(new) and {type(old), type(new)} != {int, float}:
+        return [f"{path} was {old!r}, and is {new!r}"]
+    if isinstance(old, list):
+        return lost(old[0], new[0] if new else None, f"{path}[0]") if old else []
+    if not isinstance(old, dict):
+        return []
+    return [
+        fault
+        for key, value in old.items()
+        for fault in (
+            lost(value, new[key], f"{path}.{key}") if key in new else [f"{path}.{key} is gone"]
+        )
+    ]
+
+
+def without_tree(report):
+    """Which agent is the root, and so has no parent, is no promise. The key is."""
+    for place in report["graph"].values():
+        place["parent"] = None
+    return report
+
+
+def test_reports(release, cli, tmp_path):
+    codes = {
+        "solve problem": 0,
+        "agent problem/north.npz --agents 1 --out results/north.npz": 0,
+        "collect results": 0,
+        "agent problem/north.npz --agents 2 --patience 0": 3,
+        "demo": 0,
+    }
+    write_problem()
+    (tmp_path / "results").mkdir()
+    cli.run("generate", "sensors", "--topology", "strong", "--out", "field")
+    printed = release.commands(*(f"{line} --json" for line in codes), codes=codes.values())
+    old = {line: without_tree(json.loads(text)) for line, text in zip(codes, printed, strict=True)}
+    new = {line: cli.report(*line.split(), code=code) for line, code in codes.items()}
+    # The demo reports what fuse does, and one key more. That spares the release a swarm.
+    old["fuse"] = {key: value for key, value in old["demo"].items() if key != "central"}
+    new["fuse"] = cli.report("fuse", "field")
+    assert lost(old, new) == []
+
+    M, y = map(np.concatenate, zip(*sensor_problem("strong").data.values(), strict=True))
+    for report in (old["demo"], new["demo"]):
+        np.testing.assert_allclose(report["theta"], np.linalg.lstsq(M, y)[0], atol=1e-6)
+
+
+def test_status(release, today, cli, daemon):
+    """At both ends of a tree, after a solve, so that every key has a value at one of them."""
+    write_problem()
+
+    def serve(version):
+        serving, options = ("--agents", 2, "--serve"), {"env": version.environment}
+        north = daemon("problem/north.npz", *serving, **options)
+        south = daemon("problem/south.npz", *serving, "--join", north.address, **options)
+        for one in (north, south):
+            one.logs("Converged in")
+        return north, south
+
+    def by_place(statuses):
+        return {"below" if status["parent"] else "root": status for status in statuses}
+
+    old, new = serve(release), serve(today)
+    printed = release.commands(*(f"status {one.address} --json" for one in (*old, *new)))
+    statuses = list(map(json.loads, printed))
+    promised = by_place(statuses[:2])
+    assert promised.keys() == {"root", "below"}
+    assert lost(promised, by_place(statuses[2:])) == []
+    assert lost(promised, by_place(cli.report("status", one.address) for one in new)) == []

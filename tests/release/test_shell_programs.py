@@ -1,0 +1,59 @@
+"""The command lines of the release's manual give the right answers today."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import io, sparse
+
+from tests.release.problem import (
+    X,
+    field_estimate,
+    field_system,
+    require_solution,
+    write_problem,
+)
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_readmes_commands(release, today):
+    (script,) = [text for text in release.examples("README.md", "sh") if text.startswith("dcg-net")]
+    output, _ = today.run("sh", "-ec", script)
+    S, s = field_system("field")
+    assert np.linalg.norm(S @ np.load("x.npy") - s) < 2e-8 * np.linalg.norm(s)
+    printed = np.array(re.findall(r"-?\d+\.\d+", output), dtype=float)
+    for value in field_estimate("field"):
+        assert abs(printed - value).min() < 1e-6, output
+
+
+def test_the_commands_in_the_readmes_table(release, cli):
+    K = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40), format="csc")
+    x = np.sin(np.arange(40))
+    io.mmwrite("K.mtx", K)
+    np.savetxt("f.csv", K @ x)
+    io.savemat("work.mat", {"K": K, "f": K @ x, "A": 2 * K, "b": x})
+    readme = (release.tree / "README.md").read_text(encoding="utf-8")
+    for line in re.findall(r"\| `dcg-net (.*?)` \|", readme):
+        cli.run(*line.split())
+    assert_allclose(np.loadtxt("x.csv"), x, atol=1e-6)
+    assert_allclose(io.loadmat("x.mat")["x"][:, 0], x, atol=1e-6)
+
+
+def test_daemons_by_hand(release, today, reserve):
+    (script,) = release.examples("docs/cli.md", "sh")
+    write_problem()
+    today.run("sh", "-ec", script.replace("127.0.0.1:7001", reserve()))
+    assert_allclose(np.load("x.npy"), X, atol=1e-6)
+
+
+def test_options_from_a_file_and_from_variables(release, cli, daemon, monkeypatch):
+    (settings,) = release.examples("docs/cli.md", "toml")
+    write_problem()
+    south = daemon("problem/south.npz", "--agents", 2)
+    Path("problem/north.toml").write_text(settings.replace("127.0.0.1:7002", south.address))
+    monkeypatch.setenv("DCG_NET_OUT", "north.npz")
+    cli.run("agent", "--config", "problem/north.toml")
+    require_solution("north.npz")
