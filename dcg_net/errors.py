@@ -3,6 +3,7 @@
 DcgError
 ├── InputError    a file, block or option is unusable, here or at another agent (exit 2)
 └── SwarmError    the swarm did not form, or lost an agent for good (exit 3)
+    └── StepMissed    the other agents have gone on to a later step
 
 A solve that ran to its end raises nothing, whatever its status.
 """
@@ -33,3 +34,11 @@ class SwarmError(DcgError):
         self.status = status
         self.missing = tuple(missing)
         self.result: Any = None
+
+
+class StepMissed(SwarmError):
+    """This call came too late for its step. `step` is the first one that the agent can join."""
+
+    def __init__(self, message: str, step: int = 0) -> None:
+        super().__init__(message, "incomplete_swarm")
+        self.step = step

@@ -1,25 +1,29 @@
 """An agent inside its owner's process."""
 
 import asyncio
+import concurrent.futures
+import contextlib
 import os
 import threading
-from collections.abc import Awaitable, Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
 from typing import Any, NoReturn, Self, TypeVar
 
-import numpy as np
-
-from dcg_net.agent.node import Node
+from dcg_net.agent.counted import always_counted
+from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.jobs.work import Share, Sum
+from dcg_net.agent.node import CANCELLED, Node
 from dcg_net.agent.settings import AgentSettings
-from dcg_net.agent.work import Share, Sum
 from dcg_net.errors import InputError
 from dcg_net.net.loop import new_loop
 from dcg_net.problem.block import Block
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
-from dcg_net.values.arrays import Vector, as_indices, as_vector
+from dcg_net.values.arrays import Vector, as_indices, as_numbers, as_vector
 from dcg_net.values.checked import checked
+from dcg_net.values.timing import as_deadline, as_step
 
 T = TypeVar("T")
 
@@ -27,10 +31,13 @@ T = TypeVar("T")
 class Agent:
     """One member of a swarm, for use with `async with`. The arguments are `dcg-net agent`'s.
 
-    Every agent of the swarm must make the same calls in the same order. Links, tree and
-    factorizations are kept from call to call. The network runs on a thread of its own, so the
-    owner may block between calls without being taken for lost. An exception that leaves the
-    `async with` ends the other agents' calls too, with this agent's name.
+    Every agent of the swarm must make the same calls in the same order. In a loop, give each call
+    its `step`: calls then pair only within one step, and one that comes too late raises
+    `StepMissed`. A `deadline` is in seconds from the call, and the earliest holds for all.
+
+    Links, tree and factorizations are kept from call to call. The network runs on a thread of its
+    own, so the owner may block between calls without being taken for lost. An exception that leaves
+    the `async with` ends the other agents' calls too, with this agent's name.
     """
 
     def __init__(
@@ -62,25 +69,38 @@ class Agent:
         """HOST:PORT, with the port that was bound: what other agents can `join`."""
         return self._parts()[0].membership.address
 
-    async def solve(self, block: Block, *, x0: Any = None, **options: Any) -> Result:
+    @property
+    def step(self) -> int | None:
+        """The highest step that this agent knows any agent to have come to."""
+        reached = self._running[0].membership.gossip.reached if self._running else None
+        return reached[0] if reached else None
+
+    @always_counted
+    async def solve(
+        self,
+        block: Block,
+        *,
+        x0: Any = None,
+        step: int | None = None,
+        deadline: float | None = None,
+        **options: Any,
+    ) -> Result:
         """Solve with the other agents. `x0` and the result's `x` follow the block's indices."""
-        if not isinstance(block, Block):
-            raise InputError(f"solve takes a Block, not a {type(block).__name__}.")
-        start = None if x0 is None else as_vector(x0, "x0")
-        task = Task(block, checked(SolverOptions, options), start)
-        return await self._call(lambda node: node.solve(task))
+        return await Caller(self, step, deadline).solve(block, x0=x0, **options)
 
-    async def sum(self, values: Any) -> Vector:
+    @always_counted
+    async def sum(
+        self, values: Any, *, step: int | None = None, deadline: float | None = None
+    ) -> Vector:
         """Add a few numbers up over the swarm. Every agent gets the same bits."""
-        work = Sum(np.array(values, dtype=float))
-        return await self._call(lambda node: node.run(work))
+        return await Caller(self, step, deadline).sum(values)
 
-    async def share(self, indices: Any, values: Any) -> Vector:
+    @always_counted
+    async def share(
+        self, indices: Any, values: Any, *, step: int | None = None, deadline: float | None = None
+    ) -> Vector:
         """Add each entry up over the agents that hold its index. All of them get the same bits."""
-        held, vector = as_indices(indices, "indices"), as_vector(values, "values")
-        if held.size != vector.size:
-            raise InputError(f"There are {held.size} indices but {vector.size} values.")
-        return await self._call(lambda node: node.run(Share(held, vector)))
+        return await Caller(self, step, deadline).share(indices, values)
 
     def __enter__(self) -> NoReturn:
         raise TypeError("An Agent needs `async with`. For a plain `with`, use a Swarm.")
@@ -123,7 +143,7 @@ class Agent:
 
         async def close() -> None:
             if error:
-                node.withdraw(error if isinstance(error, Exception) else "was interrupted")
+                node.jobs.withdraw(error if isinstance(error, Exception) else "was interrupted")
             await node.close(linger=error is None)
 
         closed = asyncio.run_coroutine_threadsafe(close(), loop)
@@ -135,13 +155,78 @@ class Agent:
             raise InputError("This agent is not running. Use it as `async with Agent(...)`.")
         return self._running
 
-    async def _call(self, call: Callable[[Node], Awaitable[T]]) -> T:
-        node, loop = self._parts()
+    def _forfeit(self, step: Any) -> None:
+        """Count a call that was cancelled before it started."""
+        with contextlib.suppress(InputError):
+            Caller(self, step, None).end(CANCELLED)
 
-        async def on_its_thread() -> T:
-            return await call(node)
 
-        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(on_its_thread(), loop))
+class Caller:
+    """The owner's end of one call. Orders reach the agent's thread in turn, so none is lost."""
+
+    def __init__(self, agent: Agent, step: Any, deadline: Any, kind: str = "") -> None:
+        self.name = agent.name
+        self._agent, self._began = agent, time.monotonic()
+        self._call = Call(as_step(step), as_deadline(deadline), kind=kind)
+
+    async def solve(self, block: Block, *, x0: Any = None, **options: Any) -> Result:
+        if not isinstance(block, Block):
+            raise InputError(f"solve takes a Block, not a {type(block).__name__}.")
+        start = None if x0 is None else as_vector(x0, "x0")
+        task = Task(block, checked(SolverOptions, options), start)
+        return await self._run(lambda node, waited: node.begin_solve(task, self._call, waited))
+
+    async def sum(self, values: Any) -> Vector:
+        work = Sum(as_numbers(values, "values"))
+        return await self._run(lambda node, waited: node.jobs.begin(self._call, work, None, waited))
+
+    async def share(self, indices: Any, values: Any) -> Vector:
+        held, vector = as_indices(indices, "indices"), as_vector(values, "values")
+        if held.size != vector.size:
+            raise InputError(f"There are {held.size} indices but {vector.size} values.")
+        work = Share(held, vector)
+        return await self._run(lambda node, waited: node.jobs.begin(self._call, work, None, waited))
+
+    def end(self, why: str | Exception | None) -> None:
+        if self._agent._running:
+            node, loop = self._agent._running
+            loop.call_soon_threadsafe(node.jobs.end_call, self._call, why)
+
+    async def _run(self, begin: Callable[[Node, float], asyncio.Future[T]]) -> T:
+        node, loop = self._agent._parts()
+        answer: concurrent.futures.Future[T] = concurrent.futures.Future()
+        answer.set_running_or_notify_cancel()
+
+        def pass_on(outcome: asyncio.Future[T]) -> None:
+            if error := outcome.exception():
+                answer.set_exception(error)
+            else:
+                answer.set_result(outcome.result())
+
+        def on_its_thread() -> None:
+            try:
+                begin(node, time.monotonic() - self._began).add_done_callback(pass_on)
+            except Exception as error:
+                answer.set_exception(error)
+
+        loop.call_soon_threadsafe(on_its_thread)
+        try:
+            return await asyncio.wrap_future(answer)
+        except asyncio.CancelledError:
+            self.end(CANCELLED)
+            raise
+
+
+@contextlib.contextmanager
+def whole_call(agent: Agent, kind: str, step: Any, deadline: Any) -> Iterator[Caller]:
+    """Many jobs as one call: with one place in the order, one deadline, and one end for all."""
+    caller = Caller(agent, step, deadline, kind)
+    try:
+        yield caller
+    except BaseException as error:
+        caller.end(error if isinstance(error, Exception) else CANCELLED)
+        raise
+    caller.end(None)
 
 
 def attach(node: Node) -> Agent:

@@ -8,12 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.jobs.solve import block_digest
 from dcg_net.agent.node import Node
 from dcg_net.agent.results import read_part, write_part
-from dcg_net.agent.serve import Outcome, Server
+from dcg_net.agent.serving.recent import Kept
+from dcg_net.agent.serving.server import Server
+from dcg_net.agent.serving.submission import INITIAL, Submission
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.loop import new_loop
+from dcg_net.net.runner import outcome_of
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
@@ -22,8 +27,6 @@ T = TypeVar("T")
 Progress = Callable[[dict[str, Any]], None]
 
 PROGRESS_SECONDS = 0.1
-FIRST_JOB = "initial"
-"""The id under which a serving daemon solves the block that it was started with."""
 
 
 class Daemon:
@@ -38,38 +41,46 @@ class Daemon:
         self._metrics, self._progress = metrics, progress
         self._signalled = False
 
-    def solve(self, task: Task) -> Result:
+    def solve(self, task: Task, deadline: float | None = None) -> Result:
         """Take part in one solve."""
 
         async def solve(node: Node) -> Result:
-            self._on_signals(node.withdraw)
+            self._on_signals(node.jobs.withdraw)
             try:
                 keep = partial(self._keep, node)
-                return await node.solve(task, keep=keep, kept=self._kept())
+                return await node.solve(task, Call(deadline=deadline), keep=keep, kept=self._kept())
             except SwarmError as error:
                 self._save(node, error.result)
                 raise
 
         return self._run(solve)
 
-    def serve(self, options: SolverOptions, first: Task | None) -> None:
+    def serve(self, options: SolverOptions, first: Task | None, deadline: float | None) -> None:
         """Take submitted jobs until a signal comes."""
 
         async def serve(node: Node) -> None:
-            def first_done(outcome: Outcome) -> None:
-                result = (
-                    outcome if isinstance(outcome, Result) else getattr(outcome, "result", None)
-                )
-                if result:
-                    self._save(node, result)
-
-            server = Server(node, options)
+            server = Server(node, options, deadline)
             self._on_signals(server.stop)
             if first:
-                server.add(FIRST_JOB, first, first_done)
+                self._offer(node, server, first)
             await server.run()
 
         self._run(serve)
+
+    def _offer(self, node: Node, server: Server, task: Task) -> None:
+        """Submit the block that the daemon was started with, as a client that never leaves."""
+
+        async def keep(result: Result) -> None:
+            await outcome_of(node.workers.run(partial(self._save, node, result), "files"))
+
+        def done(kept: Kept) -> None:
+            server.recent.claim(kept)
+            if isinstance(kept.outcome, SwarmError):
+                self._save(node, kept.outcome.result)
+
+        if (earlier := self._kept()) and earlier.block_id == block_digest(task).hex():
+            server.recent.add(Kept(INITIAL, earlier, claimed=True))
+        server.submit(Submission(INITIAL, task, keep=keep), done)
 
     def _run(self, life: Callable[[Node], Awaitable[T]]) -> T:
         async def main() -> T:
@@ -104,7 +115,7 @@ class Daemon:
 
     async def _keep(self, node: Node, result: Result) -> None:
         if self._out:
-            await node.membership.offload(partial(write_part, self._out, result))
+            await outcome_of(node.workers.run(partial(write_part, self._out, result), "files"))
 
     def _kept(self) -> Result | None:
         """An earlier life's answer, for the case that it crashed while finishing."""

@@ -9,8 +9,7 @@ from typing import Any, get_args
 from dcg_net.agent.node import Node
 from dcg_net.agent.status import Phase
 from dcg_net.errors import InputError
-from dcg_net.net.address import Address
-from dcg_net.net.mesh import describe
+from dcg_net.net.address import Address, describe
 
 try:
     from prometheus_client import CollectorRegistry, start_http_server

@@ -28,6 +28,7 @@ PART_SUFFIXES = (".npz",)
 _NUMBER = (int, float)
 _REPORT_TYPES: dict[str, Any] = {
     **dict.fromkeys(("message", "method", "preconditioner", "solve_id", "block_id"), str),
+    **dict.fromkeys(("job", "follows"), str),
     **dict.fromkeys(("iterations", "agents", "unknowns", "recoveries"), int),
     **dict.fromkeys(("residual_norm", "relative_residual", "condition_estimate"), _NUMBER),
     **dict.fromkeys(("seconds", "traffic", "graph"), dict),
@@ -39,16 +40,27 @@ def write_part(path: AnyPath, result: Result) -> Path:
     """Write an agent's `indices`, `x` and report, and return where they went.
 
     What is left of a failed swarm never replaces a converged result: it goes beside it, to
-    NAME.unconverged.npz.
+    NAME.unconverged.npz, and its report says which solve it `follows`.
     """
     check_suffix(path, PART_SUFFIXES)
-    target = Path(path)
-    if result.status in FAILURES and _may_be_converged(target):
-        target = target.with_name(target.stem + UNCONVERGED)
+    target, report = Path(path), result.report()
+    if result.status in FAILURES and (earlier := _converged_solve(target)) is not None:
+        target, report["follows"] = target.with_name(target.stem + UNCONVERGED), earlier
     indices = np.arange(result.x.size) if result.indices is None else result.indices
-    report = json.dumps(result.report())
-    named.write_variables(target, {"indices": indices, "x": result.x, "report": report})
+    named.write_variables(target, {"indices": indices, "x": result.x, "report": json.dumps(report)})
     return target
+
+
+def later_failure(path: Path, result: Result) -> tuple[Path, dict[str, Any]] | None:
+    """The file and report of a solve that failed after `result` was written to `path`."""
+    beside = path.with_name(path.stem + UNCONVERGED)
+    try:
+        report = read_report(beside)
+    except InputError:
+        return None
+    if "follows" in report:
+        return (beside, report) if report["follows"] == result.solve_id else None
+    return (beside, report) if beside.stat().st_mtime > path.stat().st_mtime else None
 
 
 def read_part(path: AnyPath) -> Result:
@@ -100,11 +112,13 @@ def read_report(path: AnyPath) -> dict[str, Any]:
         )
 
 
-def _may_be_converged(path: Path) -> bool:
+def _converged_solve(path: Path) -> str | None:
+    """The id of the solve whose answer the file holds, "" if it may hold one, and else None."""
     try:
-        return bool(read_report(path)["status"] == "converged")
+        report = read_report(path)
     except InputError:  # it may come from a newer version, or from another program
-        return path.is_file() and path.stat().st_size > 0
+        return "" if path.is_file() and path.stat().st_size > 0 else None
+    return report.get("solve_id") or "" if report["status"] == "converged" else None
 
 
 def _parse_report(text: str, path: Path) -> dict[str, Any]:

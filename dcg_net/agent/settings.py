@@ -5,8 +5,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from dcg_net.errors import InputError
 from dcg_net.net.address import Address
 from dcg_net.net.limits import MAX_MEMBERS
+from dcg_net.net.tls import Credentials
 from dcg_net.values.names import check_name
 
 
@@ -63,3 +65,12 @@ class AgentSettings(Timeouts):
                 "(see dcg-net certs), or --insecure on a network that you trust."
             )
         return self
+
+    def credentials(self) -> Credentials | None:
+        credentials = Credentials(self.tls) if self.tls else None
+        if credentials and credentials.name != self.name:
+            raise InputError(
+                f"{self.tls}: the certificate is for {credentials.name}, "
+                f"but this agent is {self.name}."
+            )
+        return credentials

@@ -10,24 +10,23 @@ import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.linalg import norm, solve_triangular
 
+from dcg_net.agent.api import Agent, Caller, whole_call
+from dcg_net.agent.counted import always_counted
 from dcg_net.apps.information import Information, pool
 from dcg_net.apps.network import Coupling, Network
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
 from dcg_net.problem.block import Block
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.result import Result, Status, count_startup
+from dcg_net.solvers.result import Result, Status, with_startup
 from dcg_net.values.arrays import Matrix, Vector, as_dense, as_matrix, as_vector
 from dcg_net.values.checked import checked
 from dcg_net.values.names import listing
-
-if TYPE_CHECKING:
-    from dcg_net.agent.api import Agent
 
 _BLIND = 1e-4
 """A sensor needs the proximal term if some singular value of its M is below this, relative to the
@@ -58,21 +57,31 @@ class Estimate(Portable):
         return self.result.converged
 
 
+@always_counted
 async def fuse(
-    agent: "Agent",
+    agent: Agent,
     M: Any,
     y: Any,
     edges: Iterable[Iterable[str]],
     *,
     x0: Any = None,
+    step: int | None = None,
+    deadline: float | None = None,
     **options: Any,
 ) -> Estimate:
     """Estimate θ from this sensor's y = Mθ + noise, together with all the other sensors.
 
     `edges` is the whole topology, as pairs of agents' names. `x0` is a starting θ, or all the
-    multipliers, and must be the same everywhere. `options` are those of `solve`. Converged means
-    that the last solve did, and that ‖θ − θ*‖₂ ≤ max(rtol·‖θ‖₂, atol).
+    multipliers, and must be the same everywhere. The other arguments are those of `solve`.
+    Converged means that the last solve did, and that ‖θ − θ*‖₂ ≤ max(rtol·‖θ‖₂, atol).
     """
+    with whole_call(agent, "fuse", step, deadline) as caller:
+        return await _fuse(caller, M, y, edges, x0, options)
+
+
+async def _fuse(
+    agent: Caller, M: Any, y: Any, edges: Iterable[Iterable[str]], x0: Any, options: dict[str, Any]
+) -> Estimate:
     began = time.perf_counter()
     settings = checked(SolverOptions, options)
     M, y = as_dense(as_matrix(M, f"{agent.name}: M")), as_vector(y, f"{agent.name}: y")
@@ -124,8 +133,7 @@ async def fuse(
         previous, start = size, None
         options = options | {"rtol": settings.rtol or 1e-8, "atol": 0.0}
 
-    result = _total(solves, multipliers, status, message)
-    count_startup(result, time.perf_counter() - began)
+    result = _total(solves, multipliers, status, message, time.perf_counter() - began)
     return Estimate(theta, float(norm(error)), len(solves), result)
 
 
@@ -155,7 +163,7 @@ class _Sensor:
         return np.asarray(solve_triangular(self._R, misfit + pull))
 
 
-async def _agree(agent: "Agent", network: Network, n: int) -> None:
+async def _agree(agent: Caller, network: Network, n: int) -> None:
     """Make sure that all sensors have the same topology and the same number of parameters."""
     checksum, count = network.checksum(), len(network.sensors)
     present, checksums, total, squares = await agent.sum([1, checksum, n, n * n])
@@ -190,12 +198,15 @@ def _start(x0: Any, n: int, unknowns: int, block: Block) -> tuple[Vector, Vector
     )
 
 
-def _total(solves: list[Result], multipliers: Vector, status: Status, message: str) -> Result:
+def _total(
+    solves: list[Result], multipliers: Vector, status: Status, message: str, elapsed: float
+) -> Result:
     last, iterations = solves[-1], sum(solve.iterations for solve in solves)
     if status == "converged" and len(solves) > 1:
         message = f"Converged in {iterations} iterations, over {len(solves)} rounds."
     elif status == "max_iterations" and len(solves) > 1:
         message = f"Stopped at the limit of {iterations} iterations; raise --max-iterations."
+    seconds = {key: sum(solve.seconds[key] for solve in solves) for key in last.seconds}
     return dataclasses.replace(
         last,
         x=multipliers,
@@ -203,7 +214,7 @@ def _total(solves: list[Result], multipliers: Vector, status: Status, message: s
         message=message,
         iterations=iterations,
         history=solves[0].history[:1] + [r for solve in solves for r in solve.history[1:]],
-        seconds={key: sum(solve.seconds[key] for solve in solves) for key in last.seconds},
+        seconds=with_startup(seconds, elapsed),
         traffic={key: sum(solve.traffic[key] for solve in solves) for key in last.traffic},
         recoveries=sum(solve.recoveries for solve in solves),
     )

@@ -6,17 +6,14 @@ G⁻¹ turns the gradient at an estimate into that estimate's error.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import norm
 
+from dcg_net.agent.api import Caller
 from dcg_net.errors import InputError
 from dcg_net.values.arrays import ROUNDING, Matrix, Vector
 from dcg_net.values.names import listing
-
-if TYPE_CHECKING:
-    from dcg_net.agent.api import Agent
 
 _SINGULAR = 1e-14
 """G's eigenvalue ratio, with unit diagonal, below which rounding hides its rank."""
@@ -37,7 +34,7 @@ class Information:
         values = np.linalg.svd(self.W, compute_uv=False)
         return bool(values[0] < min(1e30, 100 * values[-1]) and values[-1] > 1e-30)
 
-    async def error(self, agent: "Agent", M: Matrix, y: Vector, theta: Vector) -> Vector:
+    async def error(self, agent: Caller, M: Matrix, y: Vector, theta: Vector) -> Vector:
         """The least-squares estimate minus `theta`."""
         gradient = await agent.sum((M @ self.W).T @ (y - M @ theta))
         return np.asarray(self.W @ gradient / self.sensors)
@@ -50,7 +47,7 @@ class Information:
         )
 
 
-async def pool(agent: "Agent", M: Matrix, y: Vector, sensors: int) -> Information:
+async def pool(agent: Caller, M: Matrix, y: Vector, sensors: int) -> Information:
     """Add up G, and raise an InputError on every sensor unless it determines θ."""
     sizes = await agent.sum(np.append(abs(M).max(axis=0, initial=0), [norm(y), len(y)]))
     units = np.where(sizes[:-2] > 0, sizes[:-2], 1)

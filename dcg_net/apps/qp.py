@@ -11,11 +11,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
 
+from dcg_net.agent.api import Agent, Caller, whole_call
+from dcg_net.agent.counted import always_counted
 from dcg_net.apps.condensing import Condensed
 from dcg_net.apps.separable import (
     SharedRows,
@@ -34,9 +36,6 @@ from dcg_net.solvers.result import Status
 from dcg_net.values.arrays import ROUNDING, Matrix, as_symmetric
 from dcg_net.values.checked import checked
 from dcg_net.values.names import counted
-
-if TYPE_CHECKING:
-    from dcg_net.agent.api import Agent
 
 _REGULARIZATIONS = (1e-4, 1e-7, 1e-10)
 """Relative to the diagonal of B. The next is tried when steps stop paying."""
@@ -160,16 +159,30 @@ class QP(Portable):
         return factors.block
 
 
+@always_counted
 async def solve_qp(
-    agent: "Agent", qp: QP, *, start: Solution | None = None, **options: Any
+    agent: Agent,
+    qp: QP,
+    *,
+    start: Solution | None = None,
+    step: int | None = None,
+    deadline: float | None = None,
+    **options: Any,
 ) -> Solution:
     """Solve a QP together with the other agents, each of which calls this with its own part.
 
-    `start` is an earlier solution, and `options` are those of `solve`. Converged means that the
-    stationarity, local and coupling residuals of the whole KKT system are each within `rtol` of
-    the size of their terms, or within `atol`.
+    `start` is an earlier solution, and the other arguments are those of `solve`. Converged means
+    that the stationarity, local and coupling residuals of the whole KKT system are each within
+    `rtol` of the size of their terms, or within `atol`.
     """
     check_call("solve_qp", qp, QP, start)
+    with whole_call(agent, "solve_qp", step, deadline) as caller:
+        return await _solve(caller, qp, start, options)
+
+
+async def _solve(
+    agent: Caller, qp: QP, start: Solution | None, options: dict[str, Any]
+) -> Solution:
     settings = checked(SolverOptions, options)
     B, c, G, e, A, b, D = qp._B, qp._c, qp._G, qp._e, qp._A, qp._b, qp._D
     rows = await SharedRows.find(agent, qp._indices)
@@ -263,7 +276,7 @@ def launch_qp(
     **options: Any,
 ) -> dict[str, Solution]:
     """Solve a QP on local daemons, one for each named part. `options` are the solver's."""
-    from dcg_net.swarm.api import launch
+    from dcg_net.swarm.launch import launch
 
     if not (isinstance(parts, Mapping) and all(isinstance(qp, QP) for qp in parts.values())):
         raise InputError("launch_qp takes a dict from each agent's name to its QP.")

@@ -12,8 +12,8 @@ from dcg_net.agent.api import Agent
 from dcg_net.apps.fusion import Estimate, fuse
 from dcg_net.errors import SwarmError
 from dcg_net.files.measurements import Measurements, common_headings, read_measurements
-from dcg_net.solvers.result import count_startup, join
-from dcg_net.swarm.api import launch
+from dcg_net.solvers.result import join
+from dcg_net.swarm.launch import launch
 
 Fused = tuple[Estimate, Sequence[str]]
 """The estimate, and the headings of the measurements' columns, if they have any."""
@@ -28,13 +28,14 @@ def fuse_locally(
     answers: dict[str, Fused] = launch(_sensor, each, **launching)
     headings = common_headings({sensors[name]: own for name, (_, own) in answers.items() if own})
     parts = [estimate for estimate, _ in answers.values()]
-    result = join([part.result for part in parts])
-    count_startup(result, time.perf_counter() - began)
+    result = join([part.result for part in parts], elapsed=time.perf_counter() - began)
     return dataclasses.replace(parts[0], result=result), headings
 
 
 async def _sensor(agent: Agent, source: Any, **arguments: Any) -> Fused:
     M, y, headings = read_measurements(source) if isinstance(source, str) else Measurements(*source)
+    if arguments.get("deadline") is not None:  # it counts from when the daemons are up
+        await agent.sum([])
     return await fuse(agent, M, y, **arguments), headings
 
 

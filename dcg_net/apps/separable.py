@@ -1,10 +1,11 @@
 """What QPs and nonlinear problems have in common: the coupling, and the solution."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from dcg_net.agent.api import Caller
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
 from dcg_net.solvers.result import Status
@@ -17,9 +18,6 @@ from dcg_net.values.arrays import (
     as_matrix,
     as_vector,
 )
-
-if TYPE_CHECKING:
-    from dcg_net.agent.api import Agent
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,10 +54,10 @@ class SharedRows:
         self._indices, self._holders = indices, holders
 
     @classmethod
-    async def find(cls, agent: "Agent", indices: Indices) -> "SharedRows":
+    async def find(cls, agent: Caller, indices: Indices) -> "SharedRows":
         return cls(indices, await agent.share(indices, np.ones(indices.size)))
 
-    async def spread(self, agent: "Agent", values: Vector) -> Vector:
+    async def spread(self, agent: Caller, values: Vector) -> Vector:
         """Add up each row over its holders, and return an equal share of that."""
         return await agent.share(self._indices, values) / self._holders
 
@@ -68,7 +66,7 @@ class SharedRows:
         return float(shares @ (self._holders * others))
 
 
-async def typical_curvature(agent: "Agent", B: Matrix) -> float:
+async def typical_curvature(agent: Caller, B: Matrix) -> float:
     """The geometric mean of the swarm's non-zero Hessian diagonals."""
     diagonal = abs(B.diagonal()[B.diagonal() != 0])
     logs, count = await agent.sum([np.log(diagonal).sum(), diagonal.size])

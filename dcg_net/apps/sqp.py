@@ -9,10 +9,12 @@ take the same one. The coupling is linear, so the links never change.
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from dcg_net.agent.api import Agent, Caller, whole_call
+from dcg_net.agent.counted import always_counted
 from dcg_net.apps.condensing import Condensed
 from dcg_net.apps.nlp import NLP, Callbacks
 from dcg_net.apps.separable import SharedRows, Solution, check_call, typical_curvature, vector
@@ -22,9 +24,6 @@ from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Status
 from dcg_net.values.arrays import ROUNDING, Vector
 from dcg_net.values.checked import checked
-
-if TYPE_CHECKING:
-    from dcg_net.agent.api import Agent
 
 _ARMIJO = 1e-4
 _HALVINGS = 50
@@ -58,14 +57,17 @@ class _Step:
     shared: Vector
 
 
+@always_counted
 async def solve_nlp(
-    agent: "Agent",
+    agent: Agent,
     nlp: NLP,
     *,
     start: Solution | None = None,
     tolerance: float = 1e-8,
     max_steps: int = 200,
     regularization: float = 1e-6,
+    step: int | None = None,
+    deadline: float | None = None,
     **options: Any,
 ) -> Solution:
     """Find a KKT point together with the other agents, each of which calls this with its own part.
@@ -73,9 +75,22 @@ async def solve_nlp(
     Converged means that a full step p has ‖p / (1 + |x|)‖₂ ≤ `tolerance`, and that the
     constraints hold to `tolerance` times the size of their terms. Where an agent's model is not
     strictly convex, its curvature is mirrored and raised to `regularization` times the Hessian's
-    diagonal. `start` is an earlier solution, and `options` are those of `solve`.
+    diagonal. `start` is an earlier solution, and the other arguments are those of `solve`.
     """
     check_call("solve_nlp", nlp, NLP, start)
+    with whole_call(agent, "solve_nlp", step, deadline) as caller:
+        return await _solve(caller, nlp, start, tolerance, max_steps, regularization, options)
+
+
+async def _solve(
+    agent: Caller,
+    nlp: NLP,
+    start: Solution | None,
+    tolerance: float,
+    max_steps: int,
+    regularization: float,
+    options: dict[str, Any],
+) -> Solution:
     settings = checked(SolverOptions, options)
     await _check(agent, tolerance, max_steps, regularization)
     calls, A = Callbacks(nlp, agent.name), nlp._A
@@ -149,7 +164,7 @@ async def solve_nlp(
     )
 
 
-async def _check(agent: "Agent", tolerance: float, max_steps: int, regularization: float) -> None:
+async def _check(agent: Caller, tolerance: float, max_steps: int, regularization: float) -> None:
     if not (0 < tolerance < 1 and 0 < regularization < math.inf and 0 <= max_steps < 2**31):
         raise InputError(
             "tolerance must lie between 0 and 1, regularization above 0, and max_steps from 0 up."
@@ -162,7 +177,7 @@ async def _check(agent: "Agent", tolerance: float, max_steps: int, regularizatio
 
 
 async def _first_point(
-    agent: "Agent", nlp: NLP, calls: Callbacks, rows: SharedRows, start: Solution | None
+    agent: Caller, nlp: NLP, calls: Callbacks, rows: SharedRows, start: Solution | None
 ) -> _Point:
     name = agent.name
     x = vector(start.x if start else nlp._x0, f"{name}: start.x", nlp._x0.size)
@@ -182,7 +197,7 @@ def _advance(calls: Callbacks, point: _Point, step: _Step, size: float) -> _Poin
 
 
 async def _search(
-    agent: "Agent",
+    agent: Caller,
     calls: Callbacks,
     rows: SharedRows,
     point: _Point,

@@ -91,6 +91,7 @@ def command(
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
     x0: o.X0 = None,
+    deadline: o.Deadline = None,
     out: o.PartOut = None,
     json: o.Json = False,
     log_format: o.LogFormat = o.LogFormatChoice.text,
@@ -117,12 +118,13 @@ def command(
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
     from dcg_net.values.checked import checked
+    from dcg_net.values.timing import as_deadline
 
     if block and block.suffix.lower() == ".toml":
         raise InputError(f"{block}: this holds settings, not a block. Pass it with --config.")
     if agents is None:
         raise InputError("Say with --agents N how many agents the swarm has.")
-    options, task = checked(SolverOptions, solver), None
+    options, task, deadline = checked(SolverOptions, solver), None, as_deadline(deadline)
     if block:
         held = Block.load(block)
         task = Task(held, options, block_start(x0, held) if x0 else None)
@@ -138,9 +140,9 @@ def command(
     log_to_stderr(log_format, log_level)
 
     if serve or task is None:
-        Daemon(settings, out, metrics).serve(options, task)
+        Daemon(settings, out, metrics).serve(options, task, deadline)
         return
     with reporting_failure(json), progress_bar(rtol) as progress:
-        result = Daemon(settings, out, metrics, progress).solve(task)
+        result = Daemon(settings, out, metrics, progress).solve(task, deadline)
     show_solution(result, json, out)
     raise exit_with(result)

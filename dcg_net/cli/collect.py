@@ -1,13 +1,17 @@
 """dcg-net collect"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dcg_net.cli import options as o
+from dcg_net.cli.logs import printable, warn
 from dcg_net.cli.render import exit_with, show_solution
 from dcg_net.errors import InputError
+
+if TYPE_CHECKING:
+    from dcg_net.solvers.result import Result
 
 
 def command(
@@ -31,6 +35,7 @@ def command(
     if out:
         check_writable(out, suffixes=SOLUTION_SUFFIXES)
     parts = read_parts(folder)
+    _check_for_later_failures(folder, parts)
     first, model = next(iter(parts.items()))
     # What a failed swarm leaves is of use as a starting point, however patchy.
     if not any(part.status in FAILURES for part in parts.values()):
@@ -55,3 +60,27 @@ def command(
         write_solution(out, result.x)
     show_solution(result, json, out)
     raise exit_with(result)
+
+
+def _check_for_later_failures(folder: Path, parts: dict[str, "Result"]) -> None:
+    """A failure never replaces a good result, which must then not pass for the failed job's."""
+    from dcg_net.agent.results import later_failure, part_paths
+    from dcg_net.agent.serving.submission import INITIAL
+
+    def called(job: str | None, otherwise: str) -> str:
+        return f"job {printable(job)}" if job else otherwise
+
+    warning = ""
+    for name, path in part_paths(folder).items():
+        if found := later_failure(path, parts[name]):
+            (beside, failed), good = found, parts[name]
+            text = (
+                f"{path} holds the result of {called(good.job, 'an earlier solve')}, but "
+                f"{called(failed.get('job'), 'a solve')} came later and failed: see {beside.name}."
+            )
+            # A daemon that was restarted after the others had left fails at the very same solve.
+            if failed.get("block_id") != good.block_id or (failed.get("job") or INITIAL) != INITIAL:
+                raise InputError(f"{text} Solve again, or remove that file to collect the older.")
+            warning = f"{text} Its block and options were the same."
+    if warning:
+        warn(warning)

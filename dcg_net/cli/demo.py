@@ -14,6 +14,7 @@ def command(
     max_iterations: o.MaxIterations = None,
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
+    deadline: o.Deadline = None,
 ) -> None:
     """Solve the paper's ten-sensor problem on ten local daemons.
 
@@ -33,7 +34,9 @@ def command(
         print("Ten sensors, each a process with ten noisy measurements, estimate ten parameters.\n")
     with reporting_failure(json), progress_bar(rtol) as progress:
         estimate, _ = fuse_locally(
-            problem.data, {"edges": problem.edges, **solver}, progress=progress
+            problem.data,
+            {"edges": problem.edges, "deadline": deadline, **solver},
+            progress=progress,
         )
     central = problem.least_squares()
     show_estimate(estimate, json, central=central.tolist())

@@ -44,6 +44,7 @@ def command(
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
     x0: o.X0 = None,
+    deadline: o.Deadline = None,
     listen: o.Listen = None,
     join: o.Join = None,
     advertise: o.Advertise = None,
@@ -79,6 +80,7 @@ def command(
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.values.checked import checked
     from dcg_net.values.names import listing
+    from dcg_net.values.timing import as_deadline
 
     checked(SolverOptions, solver)
     if not source.exists():
@@ -105,6 +107,7 @@ def command(
     if out:
         check_writable(out, [*paths.values(), topology, x0], SOLUTION_SUFFIXES)
     arguments = {"edges": graph.edges, "x0": read_vector(x0) if x0 else None, **solver}
+    arguments["deadline"] = as_deadline(deadline)
 
     with reporting_failure(json):
         if name:

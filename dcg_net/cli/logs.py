@@ -6,6 +6,11 @@ import sys
 from datetime import UTC, datetime
 
 
+def printable(text: str) -> str:
+    """Peers and clients supply some text, and must not be able to forge a line with it."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 class _Handler(logging.Handler):
     def __init__(self, as_json: bool) -> None:
         super().__init__()
@@ -18,8 +23,7 @@ class _Handler(logging.Handler):
             "agent": getattr(record, "agent", ""),
             "message": record.getMessage(),
         }
-        # Peers supply some of this text, and must not be able to forge a line.
-        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in entry["message"])
+        text = printable(entry["message"])
         line = f"{entry['time']} {entry['level']:7} {entry['agent']}: {text}"
         try:  # looked up now, since a progress bar puts its own stream in place
             sys.stderr.write(f"{json.dumps(entry) if self._as_json else line}\n")

@@ -15,6 +15,7 @@ from dcg_net.cli import (
     deploy,
     fuse,
     generate,
+    jobs,
     plot,
     rank,
     solve,
@@ -44,6 +45,9 @@ app.command("agent", rich_help_panel=MACHINES, context_settings=agent.CONTEXT)(a
 app.command("collect", rich_help_panel=MACHINES)(collect.command)
 app.command("status", rich_help_panel=MACHINES)(status.command)
 app.command("submit", rich_help_panel=MACHINES)(submit.command)
+app.command("jobs", rich_help_panel=MACHINES)(jobs.command)
+app.command("cancel", rich_help_panel=MACHINES)(jobs.cancel)
+app.command("fetch", rich_help_panel=MACHINES)(submit.fetch)
 app.command("rank", rich_help_panel=MACHINES)(rank.command)
 app.command("certs", rich_help_panel=MACHINES)(certs.command)
 app.add_typer(deploy.app, name="deploy", rich_help_panel=MACHINES)
@@ -80,6 +84,19 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     show_warnings()
+    try:
+        _run()
+    except SystemExit as ending:
+        # The interpreter cannot end before a factorization has, and nobody wants this one's.
+        workers = sys.modules.get("dcg_net.net.workers")
+        if workers and workers.is_computing() and isinstance(ending.code, int):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(ending.code)
+        raise
+
+
+def _run() -> None:
     try:
         app(prog_name="dcg-net")
     except DcgError as error:

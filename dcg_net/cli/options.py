@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 
 class MethodChoice(StrEnum):
@@ -79,6 +79,16 @@ X0 = Annotated[
     Path | None, _in(_SOLVER, "A starting point: a solution, or an agent's result.", metavar="FILE")
 ]
 
+Deadline = Annotated[
+    float | None,
+    _in(_SOLVER, "Then return the best iterate so far, and exit 1.", metavar="SECONDS", min=0),
+]
+
+DaemonAddress = Annotated[str, Argument(metavar="HOST:PORT", help="Where the daemon listens.")]
+To = Annotated[
+    str, Option(metavar="HOST:PORT", help="This machine's daemon, started with --serve.")
+]
+JobId = Annotated[str, Option(metavar="ID", help="The same at every agent.")]
 Listen = Annotated[
     str | None,
     _in(_NETWORK, "Default: a free port on 127.0.0.1, which is logged.", metavar="HOST:PORT"),

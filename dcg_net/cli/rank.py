@@ -34,6 +34,7 @@ def command(
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
     x0: o.X0 = None,
+    deadline: o.Deadline = None,
     json: o.Json = False,
     log_format: o.LogFormat = o.LogFormatChoice.text,
     log_level: o.LogLevel = o.LogLevelChoice.warning,
@@ -56,6 +57,7 @@ def command(
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
     from dcg_net.values.checked import checked
+    from dcg_net.values.timing import as_deadline
 
     rank, paths = find_rank(os.environ), list(block_paths(folder).items())
     if rank.size != len(paths):
@@ -79,12 +81,14 @@ def command(
             stack.callback(notice.remove)
             stack.enter_context(reporting_failure(json))
             settings = checked(AgentSettings, {**network, "swarm": notice.swarm})
-            result = Daemon(settings, part, progress=notice.post).solve(task)
+            result = Daemon(settings, part, progress=notice.post).solve(task, as_deadline(deadline))
             show(result, json)
         else:
             way_in = await_notice(out, checked(Timeouts, timeouts).patience)
             if not (tls or insecure):
                 check_one_machine(way_in)
             network |= {"swarm": way_in.swarm, "join": way_in.address}
-            result = Daemon(checked(AgentSettings, network), part).solve(task)
+            result = Daemon(checked(AgentSettings, network), part).solve(
+                task, as_deadline(deadline)
+            )
     raise exit_with(result)

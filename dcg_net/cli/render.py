@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from dcg_net.cli.logs import printable
 from dcg_net.errors import SwarmError
 from dcg_net.values.names import counted
 
@@ -32,6 +33,7 @@ def _show_summary(result: "Result", more: Mapping[str, str]) -> None:
     seconds, norm = result.seconds, result.residual_norm
     rows = {
         "status": result.status,
+        "job": printable(result.job),
         "problem": f"{counted(result.unknowns, 'unknown')} on {counted(result.agents, 'agent')}",
         "method": f"{result.method}, preconditioner {result.preconditioner}",
         "residual": f"{norm:.3g} (absolute)" if math.isfinite(norm) else "",

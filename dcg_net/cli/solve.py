@@ -32,6 +32,7 @@ def command(
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
     x0: o.X0 = None,
+    deadline: o.Deadline = None,
     peer_timeout: o.PeerTimeout = None,
     patience: o.Patience = None,
 ) -> None:
@@ -77,7 +78,7 @@ def command(
 
     try:
         with reporting_failure(json), progress_bar(rtol) as progress:
-            result = solve(blocks, x0=start, progress=progress, **settings)
+            result = solve(blocks, x0=start, deadline=deadline, progress=progress, **settings)
     except SwarmError as error:
         if out and error.result:
             # These formats cannot say that x is unconverged, so the name does.

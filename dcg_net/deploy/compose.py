@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcg_net.deploy.plan import IMAGE, PORT, USER, Member, beside
+from dcg_net.deploy.plan import IMAGE, PORT, USER, Participant, beside
 from dcg_net.deploy.yaml_text import MERGE, Anchored, Inline, yaml_text
 
 _ROLES = """\
@@ -48,7 +48,7 @@ exec dcg-net collect /tmp/parts --out /solution/x.npy
 
 
 def compose_file(
-    members: Sequence[Member], settings: Mapping[str, Any], *, image: str, folder: Path
+    members: Sequence[Participant], settings: Mapping[str, Any], *, image: str, folder: Path
 ) -> str:
     """The text of a Compose file that will stand in `folder`."""
     blocks = [
@@ -66,7 +66,7 @@ def compose_file(
     return yaml_text(f"Written by `dcg-net deploy compose`.\n\n{_ROLES}", document)
 
 
-def demo_compose_file(members: Sequence[Member], generate: Sequence[str]) -> str:
+def demo_compose_file(members: Sequence[Participant], generate: Sequence[str]) -> str:
     """The checkout's own file, which builds the image and runs `dcg-net *generate` first."""
     prelude = f"dcg-net {shlex.join(generate)} --out /tmp/problem\n"
     document = _document(members, {}, IMAGE, "/tmp/problem", prelude)
@@ -77,7 +77,7 @@ def demo_compose_file(members: Sequence[Member], generate: Sequence[str]) -> str
 
 
 def _document(
-    members: Sequence[Member],
+    members: Sequence[Participant],
     settings: Mapping[str, Any],
     image: str,
     problem: str,
@@ -143,7 +143,7 @@ def _document(
     }
 
 
-def _agent(members: Sequence[Member], position: int) -> dict[str, Any]:
+def _agent(members: Sequence[Participant], position: int) -> dict[str, Any]:
     member = members[position]
     command = [
         "agent",
@@ -158,7 +158,7 @@ def _agent(members: Sequence[Member], position: int) -> dict[str, Any]:
     }
 
 
-def _handing_out(members: Sequence[Member], problem: str) -> str:
+def _handing_out(members: Sequence[Participant], problem: str) -> str:
     names = shlex.join(member.name for member in members)
     lines = [f"dcg-net certs --renew --out /authority -- {names}"]
     for member in members:

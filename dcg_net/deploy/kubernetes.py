@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dcg_net.deploy.certs import ensure_certificates
-from dcg_net.deploy.plan import PORT, USER, Member, agent_files, beside
+from dcg_net.deploy.plan import PORT, USER, Participant, agent_files, beside
 from dcg_net.deploy.writing import refuse_to_replace, write_tree, writing_to
 from dcg_net.deploy.yaml_text import Inline, yaml_text
 from dcg_net.errors import InputError
@@ -24,7 +24,7 @@ _WRITTEN_BY = "Written by `dcg-net deploy kubernetes`."
 
 
 def write_manifests(
-    members: Sequence[Member],
+    members: Sequence[Participant],
     settings: Mapping[str, Any],
     out: Path,
     *,
@@ -71,7 +71,7 @@ def write_manifests(
     write_tree(out, {"swarm.yml": yaml_text(_WRITTEN_BY, *swarm).encode()})
 
 
-def _check(members: Sequence[Member], name: str, claim: str | None) -> None:
+def _check(members: Sequence[Participant], name: str, claim: str | None) -> None:
     if not re.fullmatch(r"[a-z]([-a-z0-9]*[a-z0-9])?", name) or len(name) > _MAX_NAME:
         raise InputError(
             f"{name!r} cannot name a Job and its Service. Use up to {_MAX_NAME} lower-case "

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import tomli_w
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from dcg_net.agent.settings import Timeouts
 from dcg_net.deploy.certs import check_certifiable
@@ -35,7 +35,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Member:
+class Participant:
     name: str
     label: str
     """The name as a host, service or unit may be called."""
@@ -55,6 +55,7 @@ class Member:
 
 class _Shared(SolverOptions, Timeouts):
     swarm: Annotated[str, AfterValidator(check_name)] = "default"
+    deadline: float | None = Field(default=None, ge=0)
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     metrics: Annotated[str, AfterValidator(lambda text: str(Address.parse(text)))] | None = None
@@ -71,16 +72,16 @@ def shared_settings(assignments: Sequence[str]) -> dict[str, Any]:
     return checked(_Shared, values).model_dump(exclude_unset=True)
 
 
-def read_members(folder: Path) -> list[Member]:
+def read_members(folder: Path) -> list[Participant]:
     """The problem's agents, by name. Each block is read, so a bad one is refused here."""
-    members: list[Member] = []
+    members: list[Participant] = []
     labels: set[str] = set()
     for name, path in block_paths(folder).items():
         label = _label(check_certifiable(name), labels)
         labels.add(label)
         rhs = rhs_beside(path) if stem_and_suffix(path)[1] == ".mtx" else None
         files = (path, rhs) if rhs else (path,)
-        members.append(Member(name, label, files, Block.load(path).indices))
+        members.append(Participant(name, label, files, Block.load(path).indices))
     return members
 
 
@@ -91,7 +92,7 @@ def beside(ring: Sequence[T], position: int) -> list[T]:
 
 
 def agent_files(
-    member: Member, settings: Mapping[str, Any], certificates: Path
+    member: Participant, settings: Mapping[str, Any], certificates: Path
 ) -> dict[str, bytes]:
     """agent.toml and the certificate that it names: with the block, all that one agent needs."""
     config = {"name": member.name, "block": member.plain_names[0], "tls": "tls", **settings}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcg_net.deploy.certs import ensure_certificates
-from dcg_net.deploy.plan import PORT, Member, agent_files, beside
+from dcg_net.deploy.plan import PORT, Participant, agent_files, beside
 from dcg_net.deploy.writing import refuse_to_replace, write_tree, writing_to
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address
@@ -71,7 +71,7 @@ WantedBy=multi-user.target
 
 
 def write_bundles(
-    members: Sequence[Member],
+    members: Sequence[Participant],
     hosts: Sequence[str],
     settings: Mapping[str, Any],
     out: Path,
@@ -111,7 +111,7 @@ def write_bundles(
     return addresses
 
 
-def _addresses(members: Sequence[Member], hosts: Sequence[str]) -> list[Address]:
+def _addresses(members: Sequence[Participant], hosts: Sequence[str]) -> list[Address]:
     names = [member.name for member in members]
     if len(hosts) != len(names):
         raise InputError(
@@ -156,7 +156,7 @@ def _is_ipv6(text: str) -> bool:
     return True
 
 
-def _some_neighbors(members: Sequence[Member]) -> list[list[int]]:
+def _some_neighbors(members: Sequence[Participant]) -> list[list[int]]:
     """For each member, a few that share indices with it: enough to connect all that do."""
     indices = np.concatenate([member.indices for member in members])
     holders = np.repeat(np.arange(len(members)), [member.indices.size for member in members])

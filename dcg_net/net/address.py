@@ -1,6 +1,7 @@
 """HOST:PORT, with IPv6 hosts in brackets."""
 
 import ipaddress
+import os
 from typing import NamedTuple
 
 from dcg_net.errors import InputError
@@ -40,3 +41,12 @@ class Address(NamedTuple):
         except ValueError:
             return None
         return getattr(ip, "ipv4_mapped", None) or ip
+
+
+def describe(error: Exception) -> str:
+    """An error of the socket layer in a few words."""
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    number = getattr(error, "errno", None) or 0
+    text = os.strerror(number) if number > 0 else getattr(error, "strerror", None) or str(error)
+    return text[:1].lower() + text[1:]

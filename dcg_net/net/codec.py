@@ -1,8 +1,8 @@
 """Arrays, blocks and results as msgpack, for the launcher and for `submit`. There is no pickle."""
 
-import inspect
 import os
 import struct
+from collections.abc import Coroutine
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -12,12 +12,25 @@ import msgpack
 import numpy as np
 from scipy import sparse
 
-from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.errors import DcgError, InputError, StepMissed, SwarmError
 from dcg_net.problem.block import Block
 from dcg_net.solvers.result import Result
 
 _VECTOR, _ARRAY, _SPARSE, _BLOCK, _RESULT, _INPUT_ERROR, _SWARM_ERROR, _PORTABLE = range(8)
+_STEP_MISSED = 8
+_RESULT_1 = (
+    "x indices status message iterations residual_norm relative_residual history agents unknowns "
+    "method preconditioner condition_estimate seconds traffic recoveries graph solve_id block_id"
+)
 _APPS = "dcg_net.apps."
+_DAMAGE = (
+    ValueError,
+    TypeError,
+    AttributeError,
+    RecursionError,
+    struct.error,
+    msgpack.UnpackException,
+)
 _extension = partial(tuple.__new__, msgpack.ExtType)  # without its checks, which run in Python
 
 
@@ -32,6 +45,20 @@ def pack(value: Any) -> bytes:
     return msgpack.packb(value, default=_encode, unicode_errors="surrogateescape")  # type: ignore[no-any-return]
 
 
+def pack_for_version_1(value: Any) -> bytes:
+    """A client of that version fails on a field of `Result` that it does not know."""
+
+    def encode(item: Any) -> Any:
+        if isinstance(item, Result):
+            return _extension((_RESULT, pack({k: vars(item)[k] for k in _RESULT_1.split()})))
+        if isinstance(item, SwarmError):
+            fields = str(item), item.status, item.missing, item.result
+            return _extension((_SWARM_ERROR, pack_for_version_1(fields)))
+        return _encode(item)
+
+    return msgpack.packb(value, default=encode, unicode_errors="surrogateescape")  # type: ignore[no-any-return]
+
+
 def unpack(data: bytes | memoryview) -> Any:
     """Raises InputError for anything that `pack` would not have written."""
     try:
@@ -40,7 +67,7 @@ def unpack(data: bytes | memoryview) -> Any:
         )
     except DcgError:
         raise
-    except (ValueError, TypeError, RecursionError, struct.error, msgpack.UnpackException) as error:
+    except _DAMAGE as error:
         raise InputError(f"The data is damaged: {error}") from None
 
 
@@ -57,6 +84,8 @@ def _encode(value: Any) -> Any:
     elif sparse.issparse(value):
         rows = sparse.csr_array(value)
         code, fields = _SPARSE, (rows.data, rows.indices, rows.indptr, rows.shape)
+    elif isinstance(value, StepMissed):
+        code, fields = _STEP_MISSED, (str(value), value.step, value.result)
     elif isinstance(value, SwarmError):
         code, fields = _SWARM_ERROR, (str(value), value.status, value.missing, value.result)
     elif isinstance(value, InputError):
@@ -68,9 +97,10 @@ def _encode(value: Any) -> Any:
         return value.item()
     elif isinstance(value, os.PathLike):
         return os.fspath(value)
-    elif inspect.iscoroutine(value):
+    elif isinstance(value, Coroutine):
         value.close()
-        raise InputError(f"The call of {value.__name__} has not run. Put `await` before it.")
+        name = getattr(value, "__name__", "a function")
+        raise InputError(f"The call of {name} has not run. Put `await` before it.")
     else:
         raise InputError(
             f"A value of type {type(value).__name__} cannot be sent to another process. "
@@ -87,16 +117,16 @@ def _decode(code: int, data: bytes) -> Any:
         dtype, shape, raw = fields
         return np.frombuffer(raw, dtype).reshape(shape).copy()
     if code == _RESULT:
-        return Result(**fields)
+        return Result(**{k: v for k, v in fields.items() if k in Result.__dataclass_fields__})
     if code == _BLOCK:
         indices, S, s, name, size = fields
         return Block(indices, S, s, name=name, size=size)
     if code == _SPARSE:
         *arrays, shape = fields
         return sparse.csr_array(tuple(arrays), shape=tuple(shape))
-    if code == _SWARM_ERROR:
+    if code in (_SWARM_ERROR, _STEP_MISSED):
         *arguments, result = fields
-        error = SwarmError(*arguments)
+        error = (SwarmError if code == _SWARM_ERROR else StepMissed)(*arguments)
         error.result = result
         return error
     if code == _INPUT_ERROR:

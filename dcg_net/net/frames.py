@@ -12,6 +12,9 @@ import msgpack
 
 from dcg_net.net.limits import MAX_HANDSHAKE_BYTES, MAX_ITEMS, MAX_MEMBERS, MAX_NESTING
 
+VERSION = 2
+"""Of the wire protocol. Peers need the same; the clients of version 1 are still served."""
+
 LENGTH = struct.Struct(">I")
 _read_length = LENGTH.unpack_from
 

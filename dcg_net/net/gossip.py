@@ -2,6 +2,8 @@
 
 Links deliver in order, and an agent flushes its gossip before it sends anything that rests on it.
 So whoever receives a solver frame or a notice knows at least what its sender knew.
+
+`finished`, `reached` and `formed` change with every job, so they wait for the next flush.
 """
 
 import asyncio
@@ -22,12 +24,17 @@ PAUSE = 5e-5
 @dataclass
 class _Backlog:
     names: dict[str, None]
-    told: tuple[int, str] | None = None
+    told: tuple[object, ...] | None = None
 
 
 class Gossiper:
     def __init__(self, roster: Roster) -> None:
-        self._finished = ""
+        self.finished = ""
+        """The id of the last job that every agent is known to hold the answer of."""
+        self.reached: tuple[int, int] | None = None
+        """The furthest step, and call in it, that any agent is known to have come to."""
+        self.formed = False
+        """Whether any agent is known to have begun a job with the whole swarm."""
         self._roster = roster
         self._backlogs: dict[Link, _Backlog] = {}
         self._seen: dict[Hashable, None] = {}
@@ -49,7 +56,7 @@ class Gossiper:
         was_complete, entries = roster.complete, list(map(Member._make, gossip.members))
         self.spread(roster.merge(entries))
         for entry in entries:
-            if entry.name in backlog and roster.members[entry.name][:4] == entry[:4]:
+            if entry.name in backlog and roster.members.get(entry.name, ())[:4] == entry[:4]:
                 del backlog[entry.name]
         if gossip.epoch > roster.epoch or roster.complete > was_complete:
             roster.epoch = max(roster.epoch, gossip.epoch)
@@ -61,12 +68,6 @@ class Gossiper:
             backlog.names.update(names)
         if names and self._timer is None:
             self._timer = self._loop.call_at(self._rested_at, self.flush)
-
-    def announce(self, finished: str) -> None:
-        """Tell the linked peers that every agent holds the answer of this job."""
-        if finished != self._finished:
-            self._finished = finished
-            self.hurry()
 
     def hurry(self) -> None:
         """Flush in this turn of the event loop, however short the pause has been."""
@@ -102,11 +103,17 @@ class Gossiper:
 
     def _flush(self, link: Link) -> None:
         backlog, roster = self._backlogs[link], self._roster
-        state = roster.epoch, self._finished
+        state = roster.epoch, self.finished, self.reached, self.formed
         if backlog.names or backlog.told != state:
-            entries = [tuple(roster.members[name]) for name in backlog.names]
+            entries = [tuple(roster.members[n]) for n in backlog.names if n in roster.members]
             backlog.names, backlog.told = {}, state
             for start in range(0, len(entries) or 1, BATCH):
                 batch = tuple(entries[start : start + BATCH])
-                gossip = Gossip.model_construct(epoch=state[0], members=batch, finished=state[1])
+                gossip = Gossip.model_construct(
+                    epoch=roster.epoch,
+                    members=batch,
+                    finished=self.finished,
+                    reached=self.reached,
+                    formed=self.formed,
+                )
                 link.tell(gossip.frame())

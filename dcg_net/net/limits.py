@@ -27,12 +27,21 @@ MAX_STRANGERS = 512
 """Connections that have not finished their handshake. The oldest makes room for a new one."""
 
 MAX_CLIENTS = 128
-"""Connections from `submit` that wait for a result."""
+"""Clients' connections. One that asks nothing just now makes room for a new one."""
 
 UPLOAD_SECONDS = 60.0
-"""How long `submit` may take to send its block."""
+"""How long a client may take to send a request, once it has begun to."""
 
 HANDSHAKE_SECONDS = 10.0
 
 MAX_PENDING_JOBS = 64
 """Submitted jobs that wait at one daemon."""
+
+MAX_KEPT_RESULTS = 64
+"""Recent outcomes of submitted jobs, for `fetch`. The latest stays, whatever its size."""
+
+MAX_KEPT_BYTES = 4 * 2**20
+"""Of those results that a client has received."""
+
+MAX_UNCLAIMED_BYTES = 256 * 2**20
+"""Of those that no client has."""

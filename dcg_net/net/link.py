@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dcg_net.net.connection import Connection
 from dcg_net.net.frames import LENGTH, ROUND_AT, SOLVER_MARK, ProtocolError, read_solver_frame
 from dcg_net.net.limits import MAX_FRAME_BYTES, MAX_QUEUED_FRAMES, MAX_UNSENT_BYTES
-from dcg_net.net.messages import Hello, Message, Ping, read_message
+from dcg_net.net.messages import Hello, Message, Ping, Probe, read_message
 
-PING = Ping().frame()
+PING, _PROBE = Ping().frame(), Probe().frame()
 
 _MAX_FAMILIAR = 32
 
@@ -27,6 +27,8 @@ class Link:
         self.waiter: Callable[[bytes], None] | None = None
         """Gets the next frame, in place of the inbox."""
         self.silence = 0.0
+        self.probed_at: float | None = None
+        """Since when a probe has gone unanswered."""
         self._on_message = on_message
         self._piled_up = 0
         self._openings: dict[int, bytes] = {}
@@ -50,6 +52,12 @@ class Link:
             self.connection.abort()
         self.connection.send(frame)
 
+    def probe(self, now: float) -> None:
+        """Ask for a sign of life, sooner than the peer timeout would show a lack of one."""
+        if self.probed_at is None:
+            self.probed_at = now
+            self.tell(_PROBE)
+
     def _take_familiar(self, data: bytes) -> bool:
         """Take `data` if it is one whole frame like an earlier one, as it nearly always is."""
         if not data.startswith(self._openings.get(len(data), ())):
@@ -67,7 +75,11 @@ class Link:
         if self._take_familiar(frame):
             return
         if frame[LENGTH.size] != SOLVER_MARK:
-            if frame != PING:
+            if frame == PING:
+                self.probed_at = None
+            elif frame == _PROBE:
+                self.tell(PING)
+            else:
                 self._on_message(self, read_message(frame))
             return
         # Gossip goes ahead of the frames that rest on it, so another tag is an earlier epoch's.

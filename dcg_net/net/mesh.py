@@ -3,14 +3,13 @@
 import asyncio
 import contextlib
 import ipaddress
-import os
 import socket
 from collections.abc import Mapping
 from functools import partial
 from typing import Protocol
 
 from dcg_net.errors import InputError
-from dcg_net.net.address import Address
+from dcg_net.net.address import Address, describe
 from dcg_net.net.connection import Connection
 from dcg_net.net.handshake import Handshake, Identity
 from dcg_net.net.limits import HANDSHAKE_SECONDS, MAX_STRANGERS
@@ -237,12 +236,3 @@ class Mesh:
             raise
         await over.wait()
         return connection, handshake
-
-
-def describe(error: Exception) -> str:
-    """An error of the socket layer in a few words."""
-    if isinstance(error, TimeoutError):
-        return "no answer"
-    number = getattr(error, "errno", None) or 0
-    text = os.strerror(number) if number > 0 else getattr(error, "strerror", None) or str(error)
-    return text[:1].lower() + text[1:]

@@ -6,14 +6,15 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgpack
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from dcg_net.net.frames import ProtocolError, framed, read_control_frame
+from dcg_net.net.frames import VERSION, ProtocolError, framed, read_control_frame
 from dcg_net.net.limits import MAX_MEMBERS, MAX_PENDING_JOBS
-
-VERSION = 1
 
 Name = Annotated[str, Field(min_length=1, max_length=255, pattern=r"^\P{Cc}*$")]
 Number = Annotated[int, Field(ge=0, lt=2**63)]
 Text = Annotated[str, Field(max_length=2**16)]
+Step = Annotated[int, Field(ge=-(2**63), lt=2**63)]
+JobKey = tuple[Step, Number, Number]
+"""The step, the call's place in the step, and the job's place in the call."""
 
 
 class Member(NamedTuple):
@@ -71,12 +72,22 @@ class Ping(Message):
     kind: Literal["ping"] = "ping"
 
 
+class Probe(Message):
+    """Asks for a Ping at once."""
+
+    kind: Literal["probe"] = "probe"
+
+
 class Gossip(Message):
     kind: Literal["gossip"] = "gossip"
     epoch: Annotated[int, Field(ge=0, lt=2**62)]
     members: tuple[tuple[Name, Number, Number, Number, Text, bytes | None, Number, bool], ...]
     finished: Text
     """The last job that the sender knows every agent to hold the answer of."""
+    reached: tuple[Step, Number] | None = None
+    """The furthest step, and call in it, that the sender knows any agent to have come to."""
+    formed: bool = False
+    """Whether the sender knows that the swarm has begun a job."""
 
 
 class Bye(Message):
@@ -95,33 +106,47 @@ class Notice(Message):
 
 class Stop(Notice):
     kind: Literal["stop"] = "stop"
-    job: Number | None = None
+    job: JobKey | None = None
     """None ends a swarm that has not formed yet."""
     serial: Number = 0
     """Tells apart the ends of submitted jobs that had the same id."""
     status: Literal["peer_lost", "incomplete_swarm", "bad_input"]
     message: Text
     missing: tuple[Name, ...] = ()
+    leaver: Number = 0
+    """The incarnation of an agent that leaves between two calls, and cannot know the next key."""
     stay: float = Field(default=0.0, ge=0, le=60)
     """For how many more seconds to pass this on to daemons that are just starting."""
 
     @property
     def key(self) -> Hashable:
-        return self.kind, self.job, self.serial
+        return self.kind, self.job, self.serial, self.leaver
 
 
 class RollCall(Notice):
     kind: Literal["roll_call"] = "roll_call"
-    job: Number
+    job: JobKey
     tag: Number
+    serial: tuple[Number, Number] = (0, 0)
+    """Tells one job's roll calls apart, and those of submitted jobs that had the same id."""
+    deadline: float | None = Field(default=None, ge=0)
+    """If the job's deadline has passed: how long it was."""
+
+    @property
+    def key(self) -> Hashable:
+        return self.kind, self.job, self.tag, self.serial, self.deadline is None
 
 
 class Absent(Notice):
+    """An answer to a roll call. An agent that is at the job, and misses nobody, gives none."""
+
     kind: Literal["absent"] = "absent"
-    job: Number
+    job: JobKey
     tag: Number
-    lost: tuple[Name, ...]
-    idle: tuple[Name, ...]
+    serial: tuple[Number, Number] = (0, 0)
+    lost: tuple[Name, ...] = ()
+    idle: tuple[Name, ...] = ()
+    silent: tuple[Name, ...] = ()
 
 
 class GroupRows(Notice):
@@ -138,22 +163,52 @@ class GroupRows(Notice):
         return self.kind, self.tag, self.number, self.group
 
 
-class Offer(Notice):
-    """The submitted jobs that one daemon holds."""
+class Bulletin(Notice):
+    """What one daemon has to tell all others between jobs. A later revision replaces it."""
 
-    kind: Literal["offer"] = "offer"
+    kind: Literal["bulletin"] = "bulletin"
     name: Name
     incarnation: Number
     revision: Number
-    jobs: tuple[Number, ...] = Field(max_length=MAX_PENDING_JOBS)
+    lost: tuple[tuple[Name, Number], ...] = ()
+    """The daemons that it has lost its link to, by name and incarnation."""
+    terms: Text = ""
+    """A serving daemon's solver options."""
+    jobs: tuple[Number, ...] = Field(default=(), max_length=MAX_PENDING_JOBS)
+    """The submitted jobs that it holds."""
+    labels: tuple[Text, ...] = Field(default=(), max_length=MAX_PENDING_JOBS)
+    """Their ids, cut short."""
+    orphans: tuple[Number, ...] = Field(default=(), max_length=MAX_PENDING_JOBS)
+    """Those among them that no client of its own waits for."""
+    initial_done: bool = False
+    """Whether it knows that the swarm has solved the blocks that it was started with."""
+
+    @property
+    def key(self) -> Hashable:
+        return self.kind, self.incarnation, self.revision
+
+
+class Census(Notice):
+    """Asks every daemon to bring its bulletin up to date, and then to say that it is present."""
+
+    kind: Literal["census"] = "census"
+    serial: Number
+
+
+class Present(Message):
+    """Travels back along the links by which its census came."""
+
+    kind: Literal["present"] = "present"
+    serial: Number
+    name: Name
 
 
 class Request(Message):
-    """A client's first message. After `submit` is answered, it sends a Parcel with the job."""
+    """A client's first message. `status` and `submit` are those of version 1."""
 
     kind: Literal["request"] = "request"
     version: int = VERSION
-    wants: Literal["status", "submit"]
+    wants: Literal["session", "status", "submit"]
 
 
 class Parcel(Message):
@@ -163,8 +218,8 @@ class Parcel(Message):
 
 _ANY: TypeAdapter[Any] = TypeAdapter(
     Annotated[
-        Hello | Adopt | Refusal | Ping | Gossip | Bye | Request | Parcel
-        | Stop | RollCall | Absent | GroupRows | Offer,
+        Hello | Adopt | Refusal | Ping | Probe | Gossip | Bye | Request | Parcel
+        | Stop | RollCall | Absent | GroupRows | Bulletin | Census | Present,
         Field(discriminator="kind"),
     ]
 )  # fmt: skip
@@ -172,9 +227,11 @@ _ANY: TypeAdapter[Any] = TypeAdapter(
 
 def read_message(frame: bytes) -> Message:
     fields = read_control_frame(frame)
-    if fields.get("version", VERSION) != VERSION:
+    version = fields.get("version", VERSION)
+    if version != VERSION and (version, fields.get("kind")) != (1, "request"):
+        who = f" as {fields['name']!r:.260}" if "name" in fields else ""
         raise ProtocolError(
-            f"protocol version {fields['version']!r:.20}, where this release speaks {VERSION}"
+            f"protocol version {version!r:.20}{who}, where this release speaks {VERSION}"
         )
     try:
         message: Message = _ANY.validate_python(fields)

@@ -1,8 +1,8 @@
 """What an agent knows of the swarm: an entry for each member, and the epoch.
 
-This knowledge only grows, and merging it is independent of order. Its digest, the *tag*, marks
-solver frames: two agents with the same tag have the same members, neighbors and tree, and have
-seen the same faults.
+Among members this knowledge only grows, and merging it is independent of order. Its digest, the
+*tag*, marks solver frames: two agents with the same tag have the same members, neighbors and tree,
+and have seen the same faults.
 """
 
 import hashlib
@@ -45,6 +45,19 @@ class Roster:
     def is_current(self, name: str, incarnation: int) -> bool:
         return name in self.members and self.members[name].incarnation == incarnation
 
+    def is_member(self, incarnation: int) -> bool:
+        return any(member.incarnation == incarnation for member in self.members.values())
+
+    def objection(self, name: str, agents: int) -> str | None:
+        """Why a daemon of that name, which expects so many agents, has no place here."""
+        if agents != self.agents:
+            return (
+                f"{name} expects {agents} agents but {self.own.name} expects {self.agents}. "
+                "Give every daemon the same --agents."
+            )
+        full = len(self.members) == self.agents
+        return self.surplus(name) if full and name not in self.members else None
+
     def revise(self, **changes: Any) -> Member:
         self.own = self.own._replace(revision=self.own.revision + 1, **changes)
         self._put(self.own)
@@ -69,6 +82,13 @@ class Roster:
                 self._put(entry)
                 news.append(entry)
         return news
+
+    def drop(self, name: str) -> None:
+        """Take out a daemon that was let in before the members were known, and is none of them."""
+        entry = self.members.pop(name)
+        self._digest -= _digest(entry)
+        self._undeclared -= entry.runs is None
+        self.layout += 1
 
     def surplus(self, name: str) -> str:
         return (

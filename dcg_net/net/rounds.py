@@ -103,7 +103,7 @@ def plan_round(wiring: Wiring, overlap: Overlap | None, count: int | None) -> Ro
         raise AssertionError("the vector does not fit the overlap")
 
     @types.coroutine
-    def round_(v: Any, scalars: Any) -> Generator[Link | None, Any, Sequence[float]]:
+    def round_(v: Any, scalars: Any) -> Generator[Any, Any, Sequence[float]]:
         number = next(numbers)
         raw = v[outgoing].tobytes() if exchanges else b""
         try:
@@ -133,7 +133,7 @@ def plan_round(wiring: Wiring, overlap: Overlap | None, count: int | None) -> Ro
         except struct.error:
             raise culprit(number) from None
         except RuntimeError:  # uvloop has closed a link, and is about to end the epoch
-            yield from asyncio.get_running_loop().create_future()
+            yield asyncio.get_running_loop().create_future()
         if not frames:
             yield None  # with nobody to wait for, the event loop would never get a turn
         elif add_up:

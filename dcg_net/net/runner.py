@@ -7,10 +7,8 @@ be aborted on the spot, so no step of an old epoch ever runs in a new one.
 
 import asyncio
 import contextvars
-import threading
 import types
 from collections.abc import Callable, Coroutine, Generator
-from concurrent.futures import Executor, Future
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -25,8 +23,16 @@ def frame_on(link: Link) -> Generator[Link, bytes, bytes]:
     return (yield link)
 
 
+@types.coroutine
+def outcome_of(future: asyncio.Future[T]) -> Generator[asyncio.Future[T], None, T]:
+    """Unlike a plain `await`, this leaves no mark on the future if the attempt is aborted."""
+    if not future.done():
+        yield future
+    return future.result()
+
+
 class Runner(Generic[T]):
-    """The coroutine may await `frame_on`, asyncio futures and `asyncio.sleep(0)`."""
+    """The coroutine may await `frame_on`, `outcome_of` and `asyncio.sleep(0)`."""
 
     def __init__(
         self,
@@ -57,7 +63,6 @@ class Runner(Generic[T]):
             elif awaited is None:
                 asyncio.get_running_loop().call_soon(self.step)
             else:
-                awaited._asyncio_future_blocking = False
                 awaited.add_done_callback(self._resume)
 
     def abort(self) -> None:
@@ -68,33 +73,3 @@ class Runner(Generic[T]):
         if not future.cancelled():
             future.exception()  # after an abort, nobody else collects it
         self.step()
-
-
-class Offloader(Executor):
-    """Runs long steps off the event loop, which goes on answering peers.
-
-    One at a time: a step from an aborted epoch may still be running. Each has a thread of its
-    own, as a pool's threads would hold up the exit until their steps end.
-    """
-
-    def __init__(self) -> None:
-        self._turn = threading.Lock()
-
-    def __call__(self, step: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.get_running_loop().run_in_executor(self, step)
-
-    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
-        future: Future[T] = Future()
-        future.set_running_or_notify_cancel()
-
-        def run() -> None:
-            try:
-                with self._turn, np.errstate(all="ignore"):
-                    value = fn(*args, **kwargs)
-            except Exception as error:
-                future.set_exception(error)
-            else:
-                future.set_result(value)
-
-        threading.Thread(target=run, daemon=True).start()
-        return future

@@ -30,7 +30,7 @@ class Place:
     children: list[str]
     depth: int
     group: int
-    firsts: list[str]
+    leaders: list[str]
     """The first agent by name of each group."""
 
 
@@ -39,7 +39,7 @@ def find_place(name: str, members: Mapping[str, Member]) -> Place:
     rank = names.index(name)
     graph = _neighbor_graph([members[n].runs or b"" for n in names])
     labels = csgraph.connected_components(graph, connection="strong")[1]
-    firsts = np.sort(np.unique(labels, return_index=True)[1])
+    leaders = np.sort(np.unique(labels, return_index=True)[1])
     group = np.flatnonzero(labels == labels[rank])
     depth = _depths_from_center(graph, group)
 
@@ -59,8 +59,8 @@ def find_place(name: str, members: Mapping[str, Member]) -> Place:
         parent=None if up is None else names[up],
         children=[names[k] for k in neighbors if parent(k) == rank],
         depth=int(depth[rank]),
-        group=int(np.searchsorted(firsts, group[0])),
-        firsts=[names[k] for k in firsts],
+        group=int(np.searchsorted(leaders, group[0])),
+        leaders=[names[k] for k in leaders],
     )
 
 

@@ -16,11 +16,14 @@ from dcg_net.values.arrays import Matrix, Vector
 BATCH = 25
 """Iterations between two global sums."""
 
+TIMED_BATCH = 4
+"""The same under a deadline, which only a global sum can make known to all at once."""
+
 STALL = 2000
 """Iterations with no new least residual after which, at the earliest, ADMM has stalled."""
 
 
-async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector) -> None:
+async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector, timed: bool) -> None:
     """Iterate until ‖r‖ meets the sweep's target, or stalls. `factor` is of Ŝᵢ + ρI.
 
     It solves for the correction to the sweep's start, so γ⁰ = 0 suits a warm start too. `s_local`
@@ -48,15 +51,18 @@ async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector) -> Non
     least, least_at, moved_at = np.inf, progress.iterations, progress.iterations
     while True:
         iterates, terms = [], []
-        for _ in range(min(BATCH, sweep.limit - progress.iterations)):
+        for _ in range(min(TIMED_BATCH if timed else BATCH, sweep.limit - progress.iterations)):
             iterates.append(newest)
             newest, term = await advance(newest)
             terms.append(term)
-        squared_norms = await net.sum(terms)
+        *squared_norms, late = await net.sum([*terms, progress.overdue])
         for iterate, squared_norm in zip(iterates, squared_norms, strict=True):
             step[:], total[:], x = iterate - x, start + iterate, iterate
             if sweep.stops(squared_norm):
                 return
+        if late:
+            sweep.late = late
+            return
         low, high = min(squared_norms), max(squared_norms)
         if low < least:
             least, least_at = low, progress.iterations

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
-from dcg_net.solvers.result import Result
+from dcg_net.solvers.result import Status
 from dcg_net.values.names import counted, listing
 
 _ADVICE = {
     "converged": "Converged in {iterations}, to a relative residual of {relative}.",
     "max_iterations": "Stopped at the limit of {iterations} with a relative residual of "
     "{relative}; raise --max-iterations, or try {stronger}.",
+    "deadline": "The deadline came after {iterations}, at a relative residual of {relative}; go "
+    "on from this x with --x0, or allow more time.",
     "stagnated": "The relative residual stopped falling at {relative}, as rounding allows no more "
     "here; loosen --rtol, or rescale the problem.",
     "inconsistent": "S is singular and s is not in its range, so no x solves the system (the best "
@@ -23,15 +25,23 @@ _ADMM_STALLED = (
 )
 
 
-def advice(result: Result) -> str:
-    stronger = "fewer agents" if result.preconditioner == "schwarz" else _STRONGEST
-    if result.method == "admm":
+def advice(status: Status, method: str, preconditioner: str, steps: int, relative: float) -> str:
+    stronger = "fewer agents" if preconditioner == "schwarz" else _STRONGEST
+    if method == "admm":
         stronger = f"another --rho, or {_STRONGEST}"
-    stalled = (result.status, result.method) == ("stagnated", "admm")
-    return (_ADMM_STALLED if stalled else _ADVICE[result.status]).format(
-        iterations=counted(result.iterations, "iteration"),
-        relative=f"{result.relative_residual:.2g}",
-        stronger=stronger,
+    stalled = (status, method) == ("stagnated", "admm")
+    return (_ADMM_STALLED if stalled else _ADVICE[status]).format(
+        iterations=counted(steps, "iteration"), relative=f"{relative:.2g}", stronger=stronger
+    )
+
+
+def lighter(method: str, preconditioner: str, rows: int) -> str:
+    """For a set-up that ran out of memory."""
+    what = "ADMM's factor" if method == "admm" else f"the {preconditioner} preconditioner"
+    remedy = f"--preconditioner {'none' if preconditioner == 'jacobi' else 'jacobi'}"
+    return (
+        f"there is too little memory for {what} on its {counted(rows, 'row')}. Use "
+        f"{'--method cg ' * (method == 'admm')}{remedy}, which is lighter, or more agents."
     )
 
 

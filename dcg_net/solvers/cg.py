@@ -5,6 +5,11 @@ with u = Mr, not with p. Then q = Sp and σ = pᵀSp follow by recurrence, and a
 at the same moment as the neighbors' vectors: uᵀSu = Σ uᵢᵀŜᵢuᵢ needs no exchange first. So they
 travel together. In exact arithmetic the iterates are those of Algorithm 2.
 
+With η = rᵀu and δ = uᵀSu from the one sum, the recurrence in plain form is
+
+    β = η / η_old       σ = δ − β²σ       α = η / σ
+    p = u + βp          q = Su + βq       x = x + αp       r = r − αq
+
 The four vector updates are two, on vectors laid end to end: (p, q) += (u, w), and
 (x, −r) += α(p, q). To that end r, u and w are kept negated. And (p, q) is kept divided by the
 product of all β so far, which saves the pass that would multiply it by β.
@@ -20,7 +25,7 @@ from dcg_net.solvers.vectors import local_dot, updater, weighted_dot
 
 async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> None:
     """Iterate until the recursive ‖r‖ meets the sweep's target, or the method breaks down."""
-    net, S, n = sweep.net, sweep.S, sweep.S.length
+    net, S, n, progress = sweep.net, sweep.S, sweep.S.length, sweep.progress
     dot, weighted = local_dot(net.overlap), weighted_dot(net.overlap)
     add = updater(net.overlap, stack=2)
 
@@ -43,10 +48,11 @@ async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> Non
         else:
             await S.product(net, u, w)
         if M:
-            terms = weighted(r, u), dot(u, w), weighted(r, r)
-            eta, delta, squared_norm = await net.exchange_and_sum(w, terms)
+            terms = weighted(r, u), dot(u, w), weighted(r, r), progress.overdue
+            eta, delta, squared_norm, sweep.late = await net.exchange_and_sum(w, terms)
         else:
-            eta, delta = await net.exchange_and_sum(w, (weighted(r, r), dot(r, w)))
+            fewer = weighted(r, r), dot(r, w), progress.overdue
+            eta, delta, sweep.late = await net.exchange_and_sum(w, fewer)
             squared_norm = eta
         if eta_old and sweep.stops(squared_norm):
             return

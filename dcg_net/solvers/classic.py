@@ -21,7 +21,8 @@ async def classic(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -
     async def eta_and_squared_norm() -> tuple[float, float]:
         if M:
             await M(net, r, z)
-        sums = await net.sum((weighted(r, z), weighted(r, r)) if M else (weighted(r, r),))
+        terms = (weighted(r, z), weighted(r, r)) if M else (weighted(r, r),)
+        *sums, sweep.late = await net.sum((*terms, sweep.progress.overdue))
         return sums[0], sums[-1]
 
     eta, _ = await eta_and_squared_norm()

@@ -1,12 +1,34 @@
 """The seam between the numerical methods and the network."""
 
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from dcg_net.problem.overlap import Overlap
 from dcg_net.values.arrays import Vector
 
 T = TypeVar("T")
+
+Lane: TypeAlias = Literal["arithmetic", "set-up", "operator", "files"]
+"""The kinds of long local step. Those of one kind run in turn."""
+
+PRIME = 2**61 - 1
+
+
+class StepName(NamedTuple):
+    series: int
+    number: int
+
+
+class Tally(NamedTuple):
+    """Over the swarm, `highs` become the greatest of each, and `totals` sums modulo PRIME."""
+
+    highs: list[Any]
+    totals: list[int]
+
+    def plus(self, other: "Tally") -> "Tally":
+        """Agents that are at different kinds of job keep the entries that both have."""
+        totals = [(a + b) % PRIME for a, b in zip(self.totals, other.totals, strict=False)]
+        return Tally(list(map(max, self.highs, other.highs)), totals)
 
 
 class Collective(Protocol):
@@ -38,8 +60,16 @@ class Collective(Protocol):
     def gather(self, row: bytes) -> Awaitable[list[bytes]]:
         """Get every agent's `row`, from all groups, in the order of `names`."""
 
+    def tally(self, own: Tally) -> Awaitable[Tally]:
+        """Combine every agent's tally, from all groups."""
+
     def repeat(self, rounds: Coroutine[Any, Any, T]) -> Awaitable[T]:
         """Await a long run of `rounds`, which then resumes without going through its callers."""
 
-    def offload(self, step: Callable[[], T]) -> Awaitable[T]:
-        """Run a long local step so that the agent keeps answering its peers meanwhile."""
+    def offload(
+        self, step: Callable[[], T], lane: Lane = "arithmetic", name: StepName | None = None
+    ) -> Awaitable[T]:
+        """Run a long local step so that the agent keeps answering its peers meanwhile.
+
+        One with a `name` runs on if its attempt is cut short, and is not run a second time.
+        """

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from dcg_net.solvers.collective import Collective
+from dcg_net.solvers.superlu import LU, Singular
 from dcg_net.solvers.system import LONG_STEP
 from dcg_net.values.arrays import Matrix, Vector, as_dense
 
@@ -123,13 +123,16 @@ def _inverse(A: Matrix, shift: Vector | float) -> Matrix:
 
 def _sparse_factor(A: Matrix) -> Factor:
     try:  # with no pivoting this is Cholesky but for scaling, and definite if the pivots are
-        lu = splu(A.T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
+        made = LU(A)
+    except Singular:
         raise NotDefinite from None
     # Reading the pivots copies the factor. Where that is costly, the solver finds out instead.
-    if lu.nnz <= LONG_STEP and (lu.U.diagonal().min() <= 0 or (lu.perm_r != lu.perm_c).any()):
+    is_slow = made.lu.nnz > LONG_STEP
+    if not is_slow and (
+        made.lu.U.diagonal().min() <= 0 or (made.lu.perm_r != made.lu.perm_c).any()
+    ):
         raise NotDefinite
-    return Factor(lambda b, out: np.copyto(out, lu.solve(b)), lu.nnz > LONG_STEP)
+    return Factor(lambda b, out: np.copyto(out, made.lu.solve(b)), is_slow)
 
 
 def _multigrid(A: Matrix) -> Factor:

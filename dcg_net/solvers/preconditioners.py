@@ -3,7 +3,7 @@
 A builder makes all of its rounds before it raises NotDefinite, so that agents stay in step.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from functools import partial
 from typing import Protocol
 
@@ -11,15 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import Collective, T
+from dcg_net.solvers.collective import Collective, Tally
 from dcg_net.solvers.factor import (
-    SMALL,
     Factor,
     NotDefinite,
     approximate,
     approximate_inverse,
     positive_diagonal,
 )
+from dcg_net.solvers.steps import Steps
 from dcg_net.values.arrays import Indices, Matrix, Vector, as_dense
 
 MAX_SHARED_BLOCK = 128
@@ -34,7 +34,7 @@ class Preconditioner(Protocol):
         """out = Iᵢ M r, with the same bits at every holder of an entry."""
 
 
-async def jacobi(net: Collective, S: Matrix, magnitude: float) -> Preconditioner:
+async def jacobi(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> Preconditioner:
     """The inverse of the assembled diagonal."""
     diagonal = np.array(S.diagonal())
     await net.exchange(diagonal)
@@ -50,16 +50,16 @@ async def has_even_diagonal(net: Collective, S: Matrix) -> bool:
     """Is the assembled diagonal so even that `jacobi` would cost more than it saves?"""
     diagonal = np.array(S.diagonal())
     await net.exchange(diagonal)
-    ends = np.array([diagonal.min(), diagonal.max()] if diagonal.size else [])
-    ends = np.frombuffer(b"".join(await net.gather(ends.tobytes())))
-    return bool(ends.max() < 1.2 * ends.min())
+    ends = [float(diagonal.max(initial=-np.inf)), -float(diagonal.min(initial=np.inf))]
+    most, minus_least = (await net.tally(Tally(ends, []))).highs
+    return bool(most < -1.2 * minus_least)
 
 
-async def schwarz(net: Collective, S: Matrix, magnitude: float) -> Preconditioner:
+async def schwarz(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> Preconditioner:
     """Additive Schwarz: M = Σ Iᵢᵀ S[Cᵢ, Cᵢ]⁻¹ Iᵢ, at one more exchange an iteration."""
     positions = net.overlap.positions
-    parcels = await net.swap(await local_step(net, lambda: [_pack(S, p) for p in positions]))
-    factor = await local_step(net, lambda: approximate(_add_up(S, positions, parcels), magnitude))
+    parcels = await net.swap(await steps(lambda: [_pack(S, p) for p in positions]))
+    factor = await steps(lambda: approximate(_add_up(S, positions, parcels), magnitude))
 
     async def apply(net: Collective, r: Vector, out: Vector) -> None:
         await factor.apply(net, r, out)
@@ -73,15 +73,15 @@ async def schwarz(net: Collective, S: Matrix, magnitude: float) -> Preconditione
     return apply if factor.is_slow else apply_at_once
 
 
-async def block(net: Collective, S: Matrix, magnitude: float) -> Preconditioner:
+async def block(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> Preconditioner:
     """The inverse of the assembled block of each set of indices held by the same agents.
 
     The first holder by name inverts a block and hands it to the others, and all apply it term by
     term in one order: LAPACK and BLAS would round differently from machine to machine.
     """
     overlap = net.overlap
-    sets = await local_step(net, partial(_index_sets, overlap))
-    pieces = await local_step(net, lambda: [as_dense(_part(S, where)) for where, _ in sets])
+    sets = await steps(partial(_index_sets, overlap))
+    pieces = list(await steps(lambda: [as_dense(_part(S, where)) for where, _ in sets]))
     # The sets, by number, that each neighbor inverts for this agent, and this agent for each.
     theirs: list[list[int]] = [[] for _ in overlap.neighbors]
     mine: list[list[int]] = [[] for _ in overlap.neighbors]
@@ -100,29 +100,24 @@ async def block(net: Collective, S: Matrix, magnitude: float) -> Preconditioner:
             received += [(k, v.reshape(pieces[k].shape)) for k, v in zip(ks, values, strict=False)]
         return received
 
-    def invert() -> bool:
+    def invert() -> dict[int, Matrix] | None:
         try:
-            for k in {k for ks in mine for k in ks}:
-                pieces[k] = approximate_inverse(pieces[k], magnitude)
+            return {k: approximate_inverse(pieces[k], magnitude) for k in set().union(*mine)}
         except NotDefinite:
-            return False
-        return True
+            return None
 
     for k, piece in await trade(theirs, mine):
         pieces[k] = pieces[k] + piece
-    definite = await local_step(net, invert)
+    inverses = await steps(invert)
+    for k, inverse in (inverses or {}).items():
+        pieces[k] = inverse
     for k, piece in await trade(mine, theirs):
         pieces[k] = piece
-    if not definite:
+    if inverses is None:
         raise NotDefinite
     private = np.flatnonzero(overlap.multiplicity == 1)
-    factor = await local_step(net, lambda: approximate(_part(S, private), magnitude))
+    factor = await steps(lambda: approximate(_part(S, private), magnitude))
     return _block_diagonal([where for where, _ in sets], pieces, private, factor)
-
-
-async def local_step(net: Collective, step: Callable[[], T]) -> T:
-    """Run a step of the set-up: at once for a small block, else offloaded."""
-    return step() if net.overlap.length <= SMALL else await net.offload(step)
 
 
 def _block_diagonal(

@@ -1,7 +1,7 @@
 """What a solve returns, and its report."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from statistics import median
@@ -15,12 +15,27 @@ from dcg_net.values.arrays import Indices, Vector
 Status: TypeAlias = Literal[
     "converged",
     "max_iterations",
+    "deadline",
     "stagnated",
     "inconsistent",
     "indefinite",
     "peer_lost",
     "incomplete_swarm",
 ]
+"""From best to worst."""
+
+STATUS_CODES: dict[Status, int] = {
+    "converged": 0,
+    "max_iterations": 1,
+    "stagnated": 2,
+    "inconsistent": 3,
+    "indefinite": 4,
+    "peer_lost": 5,
+    "incomplete_swarm": 6,
+    "deadline": 7,
+}
+"""As they are sent. A code never changes."""
+
 FAILURES = ("peer_lost", "incomplete_swarm")
 """The statuses of a solve that did not run to its end."""
 
@@ -63,6 +78,8 @@ class Result:
     """The same on the parts of one finished solve, and on no others. Empty after a failure."""
     block_id: str = field(default="", repr=False)
     """In an agent's part: a digest of the block and the options that it answers."""
+    job: str = field(default="", repr=False)
+    """The id under which it was submitted, if it was."""
 
     @property
     def converged(self) -> bool:
@@ -87,31 +104,41 @@ def finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def count_startup(result: Result, elapsed: float) -> None:
+def worst(statuses: Iterable[Status]) -> Status:
+    return max(set(statuses), key=get_args(Status).index)
+
+
+def with_startup(seconds: dict[str, float], elapsed: float) -> dict[str, float]:
     """Book as startup all of the `elapsed` seconds that the solver did not account for."""
-    working = result.seconds["setup"] + result.seconds["iterate"]
-    result.seconds["startup"] = max(elapsed - working, 0.0)
+    return seconds | {"startup": max(elapsed - seconds["setup"] - seconds["iterate"], 0.0)}
 
 
-def join(parts: Sequence[Result]) -> Result:
-    """The whole solution from agents' parts of it, with their traffic added up."""
+def join(
+    parts: Sequence[Result], indices: Sequence[Indices] = (), elapsed: float | None = None
+) -> Result:
+    """The whole solution from agents' parts of it, with their traffic added up.
+
+    A launcher knows the parts' `indices`, and the seconds that have `elapsed` for its caller.
+    """
     statuses = [part.status for part in parts]
-    worst = parts[statuses.index(max(set(statuses), key=get_args(Status).index))]
-    held = np.concatenate([np.arange(p.x.size) if p.indices is None else p.indices for p in parts])
+    model = parts[statuses.index(worst(statuses))]
+    held = np.concatenate(
+        indices or [np.arange(p.x.size) if p.indices is None else p.indices for p in parts]
+    )
     values = np.concatenate([part.x for part in parts])
     unknowns, iterations, recoveries = map(max, zip(*map(_COUNTS, parts), strict=True))
     x = np.zeros(max(int(held.max(initial=-1)) + 1, unknowns))
     x[held] = values
     differing = held[x[held] != values]
-    if differing.size and worst.status not in FAILURES:
+    if differing.size and model.status not in FAILURES:
         raise InputError(
             f"The parts differ at index {differing[0]}, so they come from different solves."
         )
     traffic, seconds, graph = {}, {}, {}
-    for key in worst.traffic:
+    for key in model.traffic:
         counts = [part.traffic.get(key, 0) for part in parts]
         traffic[key] = sum(counts) if key in ("messages", "bytes") else max(counts)
-    for key in worst.seconds:
+    for key in model.seconds:
         # Phases end at slightly different moments, and so the greatest of each would overlap.
         seconds[key] = median([part.seconds.get(key, 0.0) for part in parts])
     for part in parts:
@@ -122,13 +149,13 @@ def join(parts: Sequence[Result]) -> Result:
         "unknowns": x.size,
         "iterations": iterations,
         "condition_estimate": max([part.condition_estimate or 0 for part in parts]) or None,
-        "seconds": seconds,
+        "seconds": seconds if elapsed is None else with_startup(seconds, elapsed),
         "traffic": traffic,
         "recoveries": recoveries,
         "graph": graph,
         "block_id": "",
     }
-    if recoveries or worst.status in FAILURES:  # a restarted agent has missed the early norms
+    if recoveries or model.status in FAILURES:  # a restarted agent has missed the early norms
         histories = (part.history for part in parts)
         whole["history"] = max(histories, key=lambda norms: sum(map(math.isfinite, norms)))
-    return Result(**vars(worst) | whole)
+    return Result(**vars(model) | whole)

@@ -6,24 +6,24 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dcg_net.solvers.collective import Collective
-from dcg_net.solvers.preconditioners import local_step
+from dcg_net.solvers.steps import Steps
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.values.arrays import Vector
 
-_CLAIM = struct.Struct("<q")
+_HEADWAY = struct.Struct("<q")
 
 
-async def agree_on_start(net: Collective, x: Vector, claim: int) -> None:
-    """Give each shared entry of `x` the value of the holder with the highest `claim`.
+async def agree_on_start(net: Collective, x: Vector, headway: int) -> None:
+    """Give each shared entry of `x` the value of the holder with the most `headway`.
 
-    Among equal claims the last by name wins.
+    Among equals the last by name wins.
     """
     overlap = net.overlap
-    parcels = await net.swap([_CLAIM.pack(claim) + piece for piece in overlap.pieces(x)])
-    offers = [(claim, overlap.name, overlap.shared, x[overlap.shared])]
+    parcels = await net.swap([_HEADWAY.pack(headway) + piece for piece in overlap.pieces(x)])
+    offers = [(headway, overlap.name, overlap.shared, x[overlap.shared])]
     for name, where, parcel in zip(overlap.neighbors, overlap.positions, parcels, strict=True):
-        values = np.frombuffer(parcel, offset=_CLAIM.size)
-        offers.append((_CLAIM.unpack_from(parcel)[0], name, where, values))
+        values = np.frombuffer(parcel, offset=_HEADWAY.size)
+        offers.append((_HEADWAY.unpack_from(parcel)[0], name, where, values))
     for _, _, where, values in sorted(offers, key=lambda offer: offer[:2]):
         x[where] = values
 
@@ -55,6 +55,6 @@ async def rebuild_private(net: Collective, S: LocalMatrix, s: Vector, x: Vector)
         return step if np.linalg.norm(r - private_product(step)) < np.linalg.norm(r) else None
 
     if private.size:
-        step = await (net.offload(correction) if S.is_slow else local_step(net, correction))
+        step = await (net.offload(correction, S.lane) if S.is_slow else Steps(net)(correction))
         if step is not None:
             x[private] += step

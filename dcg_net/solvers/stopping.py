@@ -6,9 +6,9 @@ proves S indefinite or the system inconsistent.
 """
 
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
 from math import inf, isfinite, sqrt
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.result import Status
 from dcg_net.solvers.sweep import Sweep
 from dcg_net.solvers.system import LocalMatrix
-from dcg_net.solvers.task import Progress
+from dcg_net.solvers.task import Measured, Progress
 from dcg_net.solvers.vectors import weighted_dot
 from dcg_net.values.arrays import Vector
 
@@ -26,15 +26,13 @@ IDLE_SWEEPS = 2
 """After this many sweeps in a row that each gain under a tenth, the solve has stagnated."""
 
 
-@dataclass(frozen=True)
-class Iterate:
+class Iterate(NamedTuple):
     x: Vector
     r: Vector
     norm: float
 
 
-@dataclass(frozen=True)
-class Ending:
+class Ending(NamedTuple):
     status: Status
     x: Vector
     norm: float
@@ -45,27 +43,42 @@ class Ending:
 class Referee:
     """Runs sweeps on one group's system, and judges them."""
 
-    def __init__(self, net: Collective, S: LocalMatrix, s_local: Vector, progress: Progress):
-        self._net, self._S, self._progress = net, S, progress
-        self._weighted = weighted_dot(net.overlap)
-        self._s = s_local.copy()
-
-    async def run(
+    def __init__(
         self,
-        method: Callable[[Sweep], Coroutine[Any, Any, None]],
-        x0: Vector | None,
+        net: Collective,
+        S: LocalMatrix,
+        s_local: Vector,
+        progress: Progress,
         rtol: float,
         atol: float,
-        limit: int,
+    ) -> None:
+        self._net, self._S, self._progress = net, S, progress
+        self._weighted = weighted_dot(net.overlap)
+        self._s, self._rtol, self._atol = s_local.copy(), rtol, atol
+
+    async def settle(self, x: Vector | None, known: Measured | None) -> Ending:
+        """With no time to iterate: the best of `x`, a point that is `known`, and zero."""
+        progress, (zero, tolerance) = self._progress, await self._open()
+        points = [(zero.norm, zero.x)]
+        if known:
+            points.append((known.norm / progress.unit, np.ldexp(known.x, -progress.exponent)))
+        if x is not None:
+            points.append(((await self._measure(x)).norm, x))
+        norm, x = min(reversed(points), key=itemgetter(0))
+        progress.norms[progress.iterations :] = [norm]
+        return Ending("converged" if norm <= tolerance else "deadline", x, norm, zero.norm)
+
+    async def run(
+        self, method: Callable[[Sweep], Coroutine[Any, Any, None]], x0: Vector | None, limit: int
     ) -> Ending:
         net, progress = self._net, self._progress
-        await net.exchange(self._s)
-        rhs_norm = await self._norm(self._s)
-        tolerance = max(rtol * rhs_norm, atol)
-        best = Iterate(np.zeros(self._S.length), self._s, rhs_norm)
+        best, tolerance = await self._open()
+        rhs_norm = best.norm
         if x0 is not None and rhs_norm:
             start = await self._measure(x0)
             best = start if isfinite(start.norm) else best
+            x = np.ldexp(best.x, progress.exponent)
+            progress.measured = Measured(progress.attempt, x, best.norm * progress.unit)
         progress.x = best.x
         progress.norms[progress.iterations :] = [best.norm]
         longest, idle = None, 0
@@ -81,6 +94,12 @@ class Referee:
             start, last = best, await self._measure(sweep.x)
             best = min(start, last, key=_by_norm)
             if best.norm <= tolerance:
+                break
+            if sweep.late and progress.iterations < limit:
+                # Time is short, so the kept iterate is measured only if it promises to be better.
+                if sweep.best is not None and sweep.best_norm < 0.99 * best.norm:
+                    best = min(best, await self._measure(sweep.best), key=_by_norm)
+                status = "deadline"
                 break
             if sweep.best is not None:
                 best = min(best, await self._measure(sweep.best), key=_by_norm)
@@ -98,6 +117,12 @@ class Referee:
         progress.norms[-1] = best.norm
         status = "converged" if best.norm <= tolerance else status
         return Ending(status, best.x, best.norm, rhs_norm, longest)
+
+    async def _open(self) -> tuple[Iterate, float]:
+        """Assemble s. Returns the iterate zero, and the tolerance."""
+        await self._net.exchange(self._s)
+        zero = Iterate(np.zeros(self._S.length), self._s, await self._norm(self._s))
+        return zero, max(self._rtol * zero.norm, self._atol)
 
     async def _norm(self, v: Vector) -> float:
         (squared,) = await self._net.sum((self._weighted(v, v),))
@@ -123,7 +148,7 @@ class Referee:
         dᵀS W⁻¹ S d ≤ dᵀSd for every d. And no x removes the part of s along a d with Sd = 0.
         """
         net, S, weighted = self._net, self._S, self._weighted
-        w = await net.offload(S.row_bounds) if S.is_slow else S.row_bounds()
+        w = await net.offload(S.row_bounds, S.lane) if S.is_slow else S.row_bounds()
         await net.exchange(w)
         (total, count) = await net.sum((weighted(w, np.ones(w.size)), float(w.size)))
         w[w == 0] = total / count or 1.0

@@ -36,6 +36,9 @@ class Sweep:
         self.target, self.limit, self.progress = target, limit, progress
         self.best: Vector | None = None
         """An iterate within a factor 2 of the least residual that the method has reported."""
+        self.best_norm = inf
+        self.late = 0.0
+        """The global sum of the agents' `progress.overdue`, which the method keeps up."""
         self.direction: Vector | None = None
         """The method's last search direction, at any scale."""
         self.alphas: list[float] = []
@@ -56,11 +59,12 @@ class Sweep:
         progress.norms.append(norm)
         progress.iterations += 1
         if self._low < norm < self._high:
-            return progress.iterations >= self.limit
+            return progress.iterations >= self.limit or self.late > 0
         if norm <= self._keep_below:
-            self.best, self._keep_below = self.x.copy(), norm / 2
+            self.best, self.best_norm, self._keep_below = self.x.copy(), norm, norm / 2
             self._low, self._high = max(self.target, norm / 2), BLOW_UP * norm
-        return not self.target < norm < self._high or progress.iterations >= self.limit
+        spent = progress.iterations >= self.limit or self.late > 0
+        return spent or not self.target < norm < self._high
 
     def breaks_down(self, eta: float, sigma: float, beta: float) -> bool:
         """Record CG's rᵀMr, pᵀSp and β, and say whether the step η/σ is unsafe."""

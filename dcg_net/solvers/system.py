@@ -1,5 +1,6 @@
 """An agent's Ŝᵢ, ready for products."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.errors import InputError
-from dcg_net.solvers.collective import Collective
+from dcg_net.solvers.collective import Collective, Lane
+from dcg_net.solvers.task import Progress
 from dcg_net.values.arrays import Matrix, Vector, as_symmetric, as_vector
 
 try:  # private, but the only product that writes into a given array
@@ -23,11 +25,10 @@ MAX_PROBED = 4096
 
 
 class LocalMatrix:
-    """Ŝᵢ times 2^`exponent`."""
+    """Ŝᵢ times 2^`exponent`. An operator is called only while its solve's `progress` lasts."""
 
-    def __init__(self, S: Matrix, exponent: int) -> None:
+    def __init__(self, S: Matrix, exponent: int, progress: Progress | None = None) -> None:
         self.length: int = S.shape[0]
-        self._exponent = exponent
         self.is_operator = isinstance(S, LinearOperator)
         if exponent and not self.is_operator:
             S = S.copy()
@@ -35,14 +36,18 @@ class LocalMatrix:
             np.ldexp(values, exponent, out=values)
         self._S = S
         self.is_slow = self.is_operator or S.size > LONG_STEP
-        self.multiply = (
-            self._apply if self.is_operator else self._sparse if sparse.issparse(S) else S.dot
-        )
+        self.lane: Lane = "operator" if self.is_operator else "arithmetic"
+        # No bound method: in a cycle, an old S would stay until the collector came by.
+        self.multiply: Callable[[Vector, Vector], object]
+        if self.is_operator:
+            self.multiply = partial(_apply, S, exponent, progress)
+        else:
+            self.multiply = partial(_sparse_product, S) if sparse.issparse(S) else S.dot
 
     async def product(self, net: Collective, v: Vector, out: Vector) -> None:
         """out = Ŝᵢ v."""
         if self.is_slow:
-            await net.offload(partial(self.multiply, v, out))
+            await net.offload(partial(self.multiply, v, out), self.lane)
         else:
             self.multiply(v, out)
 
@@ -55,7 +60,7 @@ class LocalMatrix:
                 f"S is a LinearOperator with over {MAX_PROBED} rows, whose entries ADMM and the "
                 "preconditioners cannot get at. Give a matrix, or use cg with no preconditioner."
             )
-        return await net.offload(self._probe)
+        return await net.offload(self._probe, self.lane)
 
     def row_bounds(self) -> Vector:
         """A vector w with −diag(w) ⪯ Ŝᵢ ⪯ diag(w)."""
@@ -63,24 +68,27 @@ class LocalMatrix:
             return np.asarray(abs(self._S).sum(axis=1), float)
         v, norm = np.cos(np.arange(self.length, dtype=float) ** 2), 0.0
         for _ in range(20):  # the power method, which comes within the factor 4 below
-            self._apply(v / (np.linalg.norm(v) or 1), v)
+            self.multiply(v / (np.linalg.norm(v) or 1), v)
             norm = float(np.linalg.norm(v))
         return np.full(self.length, 4 * norm)
-
-    def _sparse(self, v: Vector, out: Vector) -> None:
-        S = self._S
-        if csr_matvec is None:
-            out[:] = S @ v
-        else:
-            out.view(np.uint8).fill(0)  # as bytes, this is a memset
-            csr_matvec(self.length, self.length, S.indptr, S.indices, S.data, v, out)
-
-    def _apply(self, v: Vector, out: Vector) -> None:
-        product = as_vector(self._S.matvec(v.copy()), "the product of its operator S")
-        np.ldexp(product, self._exponent, out=out)
 
     def _probe(self) -> Matrix:
         columns = np.eye(self.length)
         for column in columns:
-            self._apply(column, column)
+            self.multiply(column, column)
         return as_symmetric(columns.T, "S")
+
+
+def _sparse_product(S: Matrix, v: Vector, out: Vector) -> None:
+    if csr_matvec is None:
+        out[:] = S @ v
+    else:
+        out.view(np.uint8).fill(0)  # as bytes, this is a memset
+        csr_matvec(v.size, v.size, S.indptr, S.indices, S.data, v, out)
+
+
+def _apply(S: Matrix, exponent: int, progress: Progress | None, v: Vector, out: Vector) -> None:
+    if progress and progress.abandoned:
+        raise InputError("its call is over")
+    product = as_vector(S.matvec(v.copy()), "the product of its operator S")
+    np.ldexp(product, exponent, out=out)

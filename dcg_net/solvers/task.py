@@ -2,17 +2,25 @@
 
 from dataclasses import dataclass, field
 from math import nan
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dcg_net.errors import InputError, SwarmError
+from dcg_net.errors import InputError
 from dcg_net.problem.block import Block
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.result import Result
 from dcg_net.values.arrays import Vector
 
 NO_START, GIVEN_START = -2, -1
+
+
+class Measured(NamedTuple):
+    """A starting point and its true residual, in the user's units."""
+
+    attempt: int
+    x: Vector
+    norm: float
 
 
 @dataclass
@@ -26,10 +34,28 @@ class Progress:
     norms: list[float] = field(default_factory=list)
     """The residual's history, which times `unit` is in the user's units."""
     unit: float = 1.0
+    preconditioner: str = ""
+    """The one that ran, once it is set up."""
+    attempt: int = 0
+    """The same at all agents, and new with each attempt."""
+    measured: Measured | None = None
+    timed: bool = False
+    """Whether this agent has a deadline."""
+    overdue: float = 0.0
+    """1 once a deadline has passed. It is added to the global sums, so that all stop together."""
+    abandoned: bool = False
+    """The caller has its answer, so its operator must not be called any more."""
 
-    def resume(self, x: Vector | None, exponent: int, iterations: int, unit: float) -> None:
+    def rescale(self, exponent: int, unit: float) -> None:
+        """An attempt may take other units than the one before."""
+        if self.x is not None and exponent != self.exponent:
+            self.x = np.ldexp(self.x, self.exponent - exponent)
+        self.norms = [norm * (self.unit / unit) for norm in self.norms]
+        self.exponent, self.unit = exponent, unit
+
+    def resume(self, x: Vector | None, iterations: int) -> None:
         """Go on from the furthest agent's count. Norms that this one missed are unknown."""
-        self.x, self.exponent, self.iterations, self.unit = x, exponent, iterations, unit
+        self.x, self.iterations = x, iterations
         self.norms += [nan] * (iterations - len(self.norms))
 
 
@@ -51,9 +77,13 @@ class Task:
         return isinstance(self.block.S, LinearOperator)
 
     @property
-    def claim(self) -> int:
+    def headway(self) -> int:
         """The iterations behind this agent's starting point, or GIVEN_START, or NO_START."""
         return self.progress.iterations or (NO_START if self.x0 is None else GIVEN_START)
+
+    def resumes_without_progress(self, furthest: int) -> bool:
+        """Whether others have iterated and this agent has not, as after its crash."""
+        return self.headway < 0 < furthest
 
     def last_iterate(self) -> Vector:
         """The furthest point reached, in the user's units."""
@@ -66,20 +96,3 @@ class Task:
     def history(self) -> list[float]:
         unit = self.progress.unit
         return [norm * unit for norm in self.progress.norms]
-
-    def unfinished(self, error: SwarmError, agents: int) -> Result:
-        """The last iterate, after a failure of the swarm."""
-        return Result(
-            x=self.last_iterate(),
-            indices=self.block.indices,
-            status="peer_lost" if error.status == "peer_lost" else "incomplete_swarm",
-            message=str(error),
-            iterations=self.progress.iterations,
-            history=self.history(),
-            agents=agents,
-            unknowns=self.block.size,
-            method=self.options.method,
-            preconditioner=self.options.resolve("auto"),
-            seconds=dict.fromkeys(("startup", "setup", "iterate"), 0.0),
-            traffic=dict.fromkeys(("messages", "bytes", "global_sums", "exchanges"), 0),
-        )

@@ -1,24 +1,91 @@
-"""From each group's ending to one verdict on the whole system."""
+"""From each group's ending to one verdict on the whole system, and from that to a `Result`."""
 
 import math
 import struct
-from typing import get_args
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcg_net.errors import InputError
+from dcg_net.errors import InputError, SwarmError
+from dcg_net.solvers.advice import advice
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.lanczos import condition_estimate
-from dcg_net.solvers.result import Result, Status
+from dcg_net.solvers.result import STATUS_CODES, Result, Status, worst
 from dcg_net.solvers.stopping import Ending
 from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Vector, largest
 
-_STATUSES: tuple[Status, ...] = get_args(Status)  # from best to worst
+_STATUSES = {code: status for status, code in STATUS_CODES.items()}
 _GROUP = struct.Struct("<qddd")
 
 
-async def conclude(net: Collective, task: Task, ending: Ending) -> Result:
+class Verdict(NamedTuple):
+    """How a solve ended, in the user's units."""
+
+    status: Status
+    message: str
+    x: Vector
+    history: list[float]
+    iterations: int
+    unknowns: int
+    preconditioner: str
+    norm: float = math.nan
+    relative: float = math.nan
+    condition: float | None = None
+
+
+@dataclass
+class Account:
+    """What a solve cost at this agent, and what it belongs to."""
+
+    agents: int
+    seconds: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(("startup", "setup", "iterate"), 0.0)
+    )
+    traffic: dict[str, int] = field(
+        default_factory=lambda: dict.fromkeys(("messages", "bytes", "global_sums", "exchanges"), 0)
+    )
+    recoveries: int = 0
+    graph: dict[str, dict[str, Any]] = field(default_factory=dict)
+    solve_id: str = ""
+    block_id: str = ""
+    job: str = ""
+
+
+def build_result(task: Task, verdict: Verdict, account: Account) -> Result:
+    """Every agent's result is made here, and is not changed afterwards."""
+    return Result(
+        x=verdict.x,
+        indices=task.block.indices,
+        status=verdict.status,
+        message=verdict.message,
+        iterations=verdict.iterations,
+        residual_norm=verdict.norm,
+        relative_residual=verdict.relative,
+        history=verdict.history,
+        unknowns=verdict.unknowns,
+        method=task.options.method,
+        preconditioner=verdict.preconditioner,
+        condition_estimate=verdict.condition,
+        **vars(account),
+    )
+
+
+def unfinished(task: Task, error: SwarmError) -> Verdict:
+    """The last iterate, after a failure of the swarm."""
+    status: Status = "peer_lost" if error.status == "peer_lost" else "incomplete_swarm"
+    x, progress = task.last_iterate(), task.progress
+    name = progress.preconditioner or task.options.resolve("auto")
+    return Verdict(
+        status, str(error), x, task.history(), progress.iterations, task.block.size, name
+    )
+
+
+async def conclude(
+    net: Collective, task: Task, ending: Ending, unknowns: int, preconditioner: str, cause: str = ""
+) -> Verdict:
+    """`cause` replaces the usual advice on a status other than converged."""
     options, progress, sweep = task.options, task.progress, ending.longest
     x = np.ldexp(ending.x, progress.exponent)
     if abs(progress.exponent) > 200:
@@ -29,33 +96,28 @@ async def conclude(net: Collective, task: Task, ending: Ending) -> Result:
         condition = condition_estimate(sweep.alphas, sweep.betas)
 
     if net.groups > 1:
-        own = _GROUP.pack(_STATUSES.index(status), norm, rhs_norm, condition or 0)
+        own = _GROUP.pack(STATUS_CODES[status], norm, rhs_norm, condition or 0)
         rows = await net.gather(own + np.array(history).tobytes() if net.is_root else b"")
         rows = [row for row in rows if row]
-        ranks, norms, rhs_norms, conditions = zip(*map(_GROUP.unpack_from, rows), strict=True)
+        codes, norms, rhs_norms, conditions = zip(*map(_GROUP.unpack_from, rows), strict=True)
         norm, rhs_norm = math.hypot(*norms), math.hypot(*rhs_norms)
-        condition = max(conditions) or None
+        condition, status = max(conditions) or None, worst(_STATUSES[code] for code in codes)
         if norm <= max(options.rtol * rhs_norm, options.atol / progress.unit):
             status = "converged"
-        else:
-            status = _STATUSES[max(ranks)] if any(ranks) else "stagnated"
+        elif status == "converged":
+            status = "stagnated"
         histories = [np.frombuffer(row, offset=_GROUP.size) for row in rows]
         length = max(map(len, histories))
         padded = [np.pad(h, (0, length - len(h)), "edge") for h in histories]
         history = np.hypot.reduce(padded).tolist()
 
-    return Result(
-        x=x,
-        indices=task.block.indices,
-        status=status,
-        message="",
-        iterations=len(history) - 1,
-        residual_norm=norm * progress.unit,
-        relative_residual=norm / rhs_norm if rhs_norm else 0.0,
-        history=history,
-        agents=len(net.names),
-        method=options.method,
-        condition_estimate=condition,
+    steps, relative = len(history) - 1, norm / rhs_norm if rhs_norm else 0.0
+    message = advice(status, options.method, preconditioner, steps, relative)
+    if cause and status != "converged":
+        message = cause
+    norm *= progress.unit
+    return Verdict(
+        status, message, x, history, steps, unknowns, preconditioner, norm, relative, condition
     )
 
 

@@ -14,7 +14,7 @@ import socket
 import sys
 import traceback
 
-from dcg_net.swarm import member
+from dcg_net.swarm import launched
 
 _PR_SET_PDEATHSIG = 1
 
@@ -26,7 +26,7 @@ def main() -> None:
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     control.settimeout(0.5)
-    member.warm_up()
+    launched.warm_up()
     gc.collect()
     gc.freeze()  # a collection would write to, and so copy, every page of shared objects
     try:
@@ -50,7 +50,7 @@ def main() -> None:
                 if prctl:
                     prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
                 if os.getppid() == nursery:
-                    member.main(socket.socket(fileno=fds[0]))
+                    launched.main(socket.socket(fileno=fds[0]))
             except BaseException:
                 traceback.print_exc()
             finally:

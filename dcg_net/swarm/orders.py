@@ -1,7 +1,8 @@
 """What the launcher and a daemon say on their private socket: framed lists that open with a word.
 
 to the daemon     start SETTINGS SECRET, join ADDRESSES INDICES, run PROGRAM ARGUMENTS WATCHED,
-                  solve NUMBER BLOCK-OR-S X0 OPTIONS FIRST WATCHED, stop WHY WHO
+                  meet NUMBER, solve NUMBER BLOCK-OR-S X0 OPTIONS DEADLINE FIRST WATCHED,
+                  stop WHY WHO
 to the launcher   listening ADDRESS, status STATUS, answer NUMBER VALUE
 """
 

@@ -9,14 +9,15 @@ import numpy as np
 import pytest
 
 from dcg_net import InputError, SwarmError
-from dcg_net.agent import serve
-from dcg_net.agent.client import fetch_status, submit
 from dcg_net.agent.node import Node
+from dcg_net.agent.serving import desk
+from dcg_net.agent.serving import server as queue
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.net.address import Address
 from dcg_net.net.messages import Ping, Request
 from dcg_net.solvers.options import SolverOptions
 from tests.agents import joined
+from tests.clients import ask, hand
 from tests.daemons import WAIT, run
 from tests.problems import chain, random_blocks, relative_residual, save
 
@@ -31,10 +32,6 @@ def servers(daemon):
         return started
 
     return start
-
-
-def hand(server, job, block, x0=None):
-    return asyncio.create_task(submit(server.address, None, WAIT, job, block, x0))
 
 
 async def solved(swarm, job, blocks):
@@ -77,13 +74,13 @@ async def test_a_job_that_an_agent_never_gets_times_out_and_the_next_works(serve
 async def test_a_daemon_that_is_gone_is_not_taken_for_one_that_lacks_the_job(servers, number):
     first, second = servers(2, "--patience", 1)
     assert second.address
-    while len((await fetch_status(first.address, None, WAIT))["members"]) < 2:
+    while len((await ask(first, "status"))["members"]) < 2:
         pass
     second.signal(number)
     second.exits()
     with pytest.raises(SwarmError, match="restart a1, which cannot be reached"):
         await hand(first, "job", chain(2)[0])
-    assert (await fetch_status(first.address, None, WAIT))["unreachable"] == ["a1"]
+    assert (await ask(first, "status"))["unreachable"] == ["a1"]
 
 
 @pytest.mark.slow
@@ -143,7 +140,7 @@ def test_submit_status_and_metrics_from_the_command_line(tmp_path, servers):
 
 async def test_a_daemon_without_serve_gives_its_status_and_takes_no_jobs(tmp_path, daemon):
     waiting = daemon(save(chain(1), tmp_path)[0], "--agents", 2)
-    assert (await fetch_status(waiting.address, None, WAIT))["phase"] == "forming"
+    assert (await ask(waiting, "status"))["phase"] == "forming"
     with pytest.raises(InputError, match="start it with --serve"):
         await hand(waiting, "job", chain(1)[0])
 
@@ -153,11 +150,10 @@ async def lonely_server():
     """In this process, so that its limits can be lowered. Its peer never comes."""
     node = Node(AgentSettings(name="a0", agents=2, patience=10 * WAIT))
     await node.start()
-    server = serve.Server(node, SolverOptions())
-    running = asyncio.create_task(server.run())
+    serving = queue.Server(node, SolverOptions())
     yield node.membership
-    server.stop("was stopped")
-    await running
+    serving.stop("was stopped")
+    await serving.run()
     await node.close()
 
 
@@ -165,7 +161,7 @@ async def lonely_server():
     ("limit", "cause"), [("MAX_PENDING_JOBS", "2 jobs are waiting"), ("MAX_CLIENTS", "2 clients")]
 )
 async def test_waiting_jobs_and_clients_are_bounded(lonely_server, monkeypatch, limit, cause):
-    monkeypatch.setattr(serve, limit, 2)
+    monkeypatch.setattr(desk if limit == "MAX_CLIENTS" else queue, limit, 2)
     calls = [hand(lonely_server, job, chain(1)[0]) for job in "abc"]
     (refused,), waiting = await asyncio.wait(calls, return_when=asyncio.FIRST_COMPLETED)
     with pytest.raises(InputError, match=cause):
@@ -175,7 +171,7 @@ async def test_waiting_jobs_and_clients_are_bounded(lonely_server, monkeypatch, 
 
 
 async def test_a_client_that_never_sends_its_job_is_cut_off(lonely_server, monkeypatch):
-    monkeypatch.setattr(serve, "UPLOAD_SECONDS", 0.05)
+    monkeypatch.setattr(desk, "UPLOAD_SECONDS", 0.05)
     reader, writer = await asyncio.open_connection(*Address.parse(lonely_server.address))
     writer.write(Request(wants="submit").frame())
     assert await asyncio.wait_for(reader.read(), WAIT) == Ping().frame()

@@ -1,12 +1,11 @@
 """A line of real daemons with their files, and ways to catch them in mid-solve."""
 
-import asyncio
 import sys
 
 import numpy as np
 import psutil
 
-from dcg_net.agent.client import fetch_status
+from dcg_net import Client
 from tests.daemons import WAIT, until
 from tests.faults import tripwire
 from tests.problems import relative_residual, rod, save
@@ -16,7 +15,8 @@ ENDLESSLY = ("--method", "admm", "--rho", 1e6, "--rtol", 0, "--max-iterations", 
 
 
 def status(daemon):
-    return asyncio.run(fetch_status(daemon.address, None, WAIT))
+    with Client(daemon.address, timeout=WAIT) as client:
+        return client.status()
 
 
 class Line:

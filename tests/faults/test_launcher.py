@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from dcg_net import Swarm, SwarmError
-from dcg_net.swarm.api import MAX_RESTARTS
+from dcg_net.swarm.answers import MAX_RESTARTS
 from tests.daemons import WAIT
 from tests.problems import relative_residual, rod
 

@@ -12,9 +12,9 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net import Block
+from dcg_net.agent.jobs.work import Share
 from dcg_net.agent.node import Node
 from dcg_net.agent.settings import AgentSettings
-from dcg_net.agent.work import Share
 from dcg_net.net import limits, link, mesh
 from dcg_net.net.address import Address
 from dcg_net.net.frames import LENGTH, framed, write_solver_frame

@@ -18,13 +18,16 @@ from dcg_net.net.link import Link
 from dcg_net.net.messages import (
     Absent,
     Adopt,
+    Bulletin,
     Bye,
+    Census,
     Gossip,
     GroupRows,
     Hello,
-    Offer,
     Parcel,
     Ping,
+    Present,
+    Probe,
     Refusal,
     Request,
     RollCall,
@@ -46,11 +49,14 @@ MESSAGES = [
     Ping(),
     Gossip(epoch=1, members=(("south", 0, 5, 1, "a:1", bytes(8), 0, False),), finished=""),
     Bye(leaving=True),
-    Stop(job=1, status="peer_lost", message="gone", missing=("east",)),
-    RollCall(job=1, tag=2),
-    Absent(job=1, tag=2, lost=("east",), idle=()),
+    Stop(job=(0, 1, 0), status="peer_lost", message="gone", missing=("east",)),
+    RollCall(job=(0, 1, 0), tag=2, deadline=0.5),
+    Absent(job=(0, 1, 0), tag=2, lost=("east",), idle=()),
     GroupRows(tag=1, number=1, group=0, rows=b"rows"),
-    Offer(name="south", incarnation=1, revision=1, jobs=(7,)),
+    Bulletin(name="south", incarnation=1, revision=1, lost=(("east", 2),), jobs=(7,)),
+    Census(serial=1),
+    Present(serial=1, name="south"),
+    Probe(),
     Request(wants="status"),
     Parcel(content=b"\x80"),
 ]
@@ -96,6 +102,9 @@ class Door(asyncio.Transport):
 
     def get_extra_info(self, name, default=None):
         return Address("127.0.0.1", len(name) + ord(name[0]))
+
+    def get_write_buffer_size(self):
+        return 0
 
     def set_write_buffer_limits(self, high=None, low=None):
         pass

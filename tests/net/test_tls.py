@@ -13,11 +13,11 @@ from cryptography.hazmat.primitives import hashes, serialization
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net import Agent, Block, InputError, SwarmError
-from dcg_net.agent.client import fetch_status, submit
 from dcg_net.deploy.certs import issue_certificates
 from dcg_net.net.address import Address
 from dcg_net.net.messages import Hello
 from tests.agents import joined, solve_on
+from tests.clients import ask, hand
 from tests.daemons import WAIT, until
 from tests.problems import chain, relative_residual, rod, save
 
@@ -89,10 +89,10 @@ async def test_intruders_are_refused_with_the_reason_and_the_solve_goes_on(tls, 
         assert greet_as("a1", first.address, ours / "a1", ssl.TLSVersion.TLSv1_2) == b""
         first.logs("it does not speak TLS 1.3")
         with pytest.raises(InputError, match="requires TLS"):
-            await fetch_status(first.address, None, WAIT)
+            await ask(first, "status")
         with pytest.raises(InputError, match="another authority"):
-            await fetch_status(first.address, tls / "theirs" / "a1", WAIT)
-        assert (await fetch_status(first.address, ours / "Zoë", WAIT))["phase"] == "solving"
+            await ask(first, "status", tls=tls / "theirs" / "a1")
+        assert (await ask(first, "status", tls=ours / "Zoë"))["phase"] == "solving"
         refused.set()
         mine = await solving
     assert (first.exits(), mine.recoveries) == (0, 0)
@@ -142,5 +142,5 @@ async def test_an_agent_checks_its_own_certificate_at_the_start(tls, name, folde
 async def test_only_an_agents_own_certificate_may_submit_to_it(tls, daemon):
     server, (block,) = daemon("--serve", "--agents", 1, "--tls", tls / "ours" / "a0"), chain(1)
     with pytest.raises(InputError, match="only with the certificate of a0, not of a1"):
-        await submit(server.address, tls / "ours" / "a1", WAIT, "job", block, None)
-    assert (await submit(server.address, tls / "ours" / "a0", WAIT, "job", block, None)).converged
+        await hand(server, "job", block, tls=tls / "ours" / "a1")
+    assert (await hand(server, "job", block, tls=tls / "ours" / "a0")).converged

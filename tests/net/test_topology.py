@@ -33,7 +33,7 @@ def test_all_agents_find_one_spanning_forest_of_the_overlaps(index_sets):
     for name, place in found.items():
         assert place.neighbors == sorted(graph[name])
         assert place.children == [other for other in found if found[other].parent == name]
-        assert place.firsts == firsts
+        assert place.leaders == firsts
         assert firsts[place.group] == min(nx.node_connected_component(graph, name))
         if place.parent is not None:
             assert place.parent in place.neighbors

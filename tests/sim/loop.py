@@ -5,6 +5,7 @@ import contextlib
 import contextvars
 import heapq
 import itertools
+from functools import partial
 
 PROCESS = contextvars.ContextVar("process", default=None)
 
@@ -21,7 +22,8 @@ class Process:
     def __init__(self, loop, name, host):
         self.name, self.host = name, host
         self.alive, self.put_off = True, None
-        self.busy_until = 0.0
+        self.busy_until = {}
+        """By thread."""
         self.long_steps = []
         """How long its next offloaded steps take."""
         self.context = contextvars.Context()
@@ -111,15 +113,19 @@ class VirtualLoop(asyncio.AbstractEventLoop):
     def run_in_executor(self, executor, step, *args):
         process, future = PROCESS.get(), self.create_future()
         seconds = process.long_steps.pop() if process.long_steps else 1e-4
-        process.busy_until = max(process.busy_until, self._now) + seconds
+        end = max(process.busy_until.get(executor, 0.0), self._now) + seconds
+        process.busy_until[executor] = end
 
         def finish():
+            """Like a thread, a step runs to its end even if nobody waits for it any more."""
             try:
-                future.set_result(step(*args))
+                settle = partial(future.set_result, step(*args))
             except Exception as error:
-                future.set_exception(error)
+                settle = partial(future.set_exception, error)
+            if not future.cancelled():
+                settle()
 
-        self.call_at(process.busy_until, finish)
+        self.call_at(end, finish)
         return future
 
     async def create_server(self, factory, host, port, **_):

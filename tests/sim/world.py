@@ -13,9 +13,11 @@ import networkx as nx
 from scipy.sparse.linalg import aslinearoperator
 
 from dcg_net import Block
+from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.node import Node
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import DcgError
+from dcg_net.net.runner import outcome_of
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.task import Task
 from tests.sim.loop import PROCESS, Hang, Process, VirtualLoop
@@ -176,7 +178,7 @@ class World(logging.Handler):
         for job in range(self._ordered, len(self.plan.jobs)):
             await self._until(lambda job=job: self._ordered >= job)
             try:
-                await self._solve(life, job, number=job + 1)
+                await self._solve(life, job, call=Call(number=job + 1))
             except DcgError:
                 if job == self._ordered:
                     raise
@@ -203,7 +205,7 @@ class World(logging.Handler):
             if self.plan.launched:
                 write(result)
             else:
-                await life.node.membership.offload(partial(write, result))
+                await outcome_of(life.node.workers.run(partial(write, result), "files"))
 
         life.job = job
         task = Task(block, SolverOptions(**options), estimate_condition=False)
@@ -261,7 +263,7 @@ class World(logging.Handler):
 
     def _choose(self, role, running):
         def fits(name):
-            place = self.now(name).node.membership.place
+            place = self.now(name).node.membership.neighborhood.place
             return role == name or {
                 "first": name == self.plan.names[0],
                 "latest": name == self._latest,

@@ -1,14 +1,17 @@
 """The real solvers over a Collective with no network: each round is a rendezvous of coroutines."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from dcg_net.problem.overlap import find_overlap, to_runs
+from dcg_net.solvers.collective import Tally
+from dcg_net.solvers.facts import Facts
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import join
-from dcg_net.solvers.solver import Facts, Solver
+from dcg_net.solvers.solver import Solver, iterate
 from dcg_net.solvers.task import Task
+from dcg_net.solvers.verdict import Account, build_result
 from dcg_net.values.names import numbered
 
 
@@ -56,16 +59,21 @@ class InMemory:
     async def gather(self, row):
         return (await Round(row=row))["rows"]
 
+    async def tally(self, own):
+        return (await Round(tally=own))["tally"]
+
     def repeat(self, rounds):
         return rounds
 
-    async def offload(self, step):
+    async def offload(self, step, lane=None, name=None):
         return step()
 
 
 def answers(nets, requests):
     assert all(request.keys() == requests[0].keys() for request in requests), "out of step"
     common = {"rows": [request.get("row") for request in requests]}
+    if "tally" in requests[0]:
+        common["tally"] = reduce(Tally.plus, (request["tally"] for request in requests))
     if "scalars" in requests[0]:
         columns = zip(*(request["scalars"] for request in requests), strict=True)
         common["scalars"] = [float(sum(column)) for column in columns]
@@ -83,10 +91,10 @@ def answers(nets, requests):
 
 async def _agent(net, block, options, x0):
     solver, task = Solver(), Task(block, options, None if x0 is None else x0[block.indices])
-    solver.study(block)
-    facts = Facts.read(await net.gather(solver.facts(task)))
-    await solver.set_up(net, options, facts)
-    return await solver.iterate(net, task, facts)
+    study = await solver.study(net, task)
+    facts = Facts.of(await net.tally(solver.facts(net.overlap.name, task, study).tally()))
+    setup = await solver.set_up(net, task, study, facts)
+    return build_result(task, await iterate(net, task, setup, facts), Account(len(net.names)))
 
 
 @np.errstate(all="ignore")  # as in a daemon

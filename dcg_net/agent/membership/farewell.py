@@ -10,8 +10,6 @@ from dcg_net.net.messages import Bye
 
 class Farewell:
     def __init__(self) -> None:
-        self.begun = False
-        """Whether this agent is leaving."""
         self.left: set[int] = set()
         """The incarnations that have said goodbye."""
         self.told: dict[str, str] = {}

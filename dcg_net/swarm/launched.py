@@ -4,9 +4,11 @@ import asyncio
 import logging
 import socket
 import sys
+import time
 import traceback
 from collections.abc import Coroutine, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, cast
 
@@ -14,14 +16,17 @@ import numpy as np
 
 from dcg_net.agent.api import attach
 from dcg_net.agent.daemon import watch
+from dcg_net.agent.jobs.absence import peer_lost
+from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.jobs.work import Sum
 from dcg_net.agent.node import Node
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net import codec
 from dcg_net.net.loop import new_loop
-from dcg_net.net.messages import Member, Ping, Stop, read_message
-from dcg_net.net.runner import Offloader
+from dcg_net.net.messages import Member, Ping, read_message
 from dcg_net.net.topology import find_place
+from dcg_net.net.workers import Workers
 from dcg_net.problem.block import Block, restore_block
 from dcg_net.problem.overlap import to_runs
 from dcg_net.solvers.options import SolverOptions
@@ -31,7 +36,7 @@ from dcg_net.swarm import orders
 from dcg_net.swarm.program import find_program
 
 
-class _Member(asyncio.Protocol):
+class _Launched(asyncio.Protocol):
     def __init__(self) -> None:
         self._orders: asyncio.Queue[list[Any]] = asyncio.Queue()
         self.node: Node
@@ -50,7 +55,7 @@ class _Member(asyncio.Protocol):
 
     def _receive(self, order: list[Any]) -> None:
         if order[0] == "stop":
-            self.node.stop_all(Stop(status="peer_lost", message=order[1], missing=(order[2],)))
+            self.node.jobs.stop_all(peer_lost(order[1], [order[2]]))
         else:
             self._orders.put_nowait(order)
 
@@ -81,20 +86,38 @@ class _Member(asyncio.Protocol):
             membership.declare(indices)
         membership.refresh()
 
+    async def _meet(self, number: int) -> None:
+        try:
+            await self.node.run(Sum(np.empty(0)), Call(number=number))
+        except DcgError as error:
+            self._tell("answer", number, error)
+        else:
+            self._tell("answer", number, None)
+
     async def _solve(
-        self, number: int, block: Any, x0: Any, options: dict[str, Any], first: bool, watched: bool
+        self,
+        number: int,
+        block: Any,
+        x0: Any,
+        options: dict[str, Any],
+        deadline: tuple[float, float] | None,
+        first: bool,
+        watched: bool,
     ) -> None:
         async def keep(result: Result) -> None:
-            result.indices = None  # the launcher has them
-            self._tell("answer", number, result)
+            self._tell("answer", number, replace(result, indices=None))  # the launcher has them
 
         self._block = (
             restore_block(block) if isinstance(block, dict) else self._block.with_rhs(block)
         )
         task = Task(self._block, _options(tuple(options.items())), x0, estimate_condition=first)
+        # The other daemons are sure to come, however long their blocks take to reach them.
+        call, waited = Call(number=number, grace=self.node.settings.peer_timeout / 10), 0.0
+        if deadline:
+            call.deadline, waited = deadline[0], time.monotonic() - deadline[1]
         try:
             with self._reporting(watched):
-                await self.node.solve(task, number=number, keep=keep)
+                await self.node.solve(task, call, waited=waited, keep=keep)
         except DcgError as error:
             self._tell("answer", number, error)
 
@@ -112,9 +135,9 @@ class _Member(asyncio.Protocol):
 
         try:
             with self._reporting(watched):
-                self._transport.write(await Offloader()(run))
+                self._transport.write(await Workers().run(run, "operator"))
         except Exception as error:
-            self.node.withdraw(error)
+            self.node.jobs.withdraw(error)
             if not isinstance(error, DcgError):
                 traceback.print_exception(error)
                 error = SwarmError(f"{agent.name} failed with {error!r}.", missing=[agent.name])
@@ -130,8 +153,8 @@ def main(control: socket.socket) -> None:
     logging.getLogger("dcg_net").addHandler(logging.NullHandler())
 
     async def live() -> None:
-        _, member = await asyncio.get_running_loop().connect_accepted_socket(_Member, control)
-        await member.obey()
+        _, daemon = await asyncio.get_running_loop().connect_accepted_socket(_Launched, control)
+        await daemon.obey()
 
     loop = new_loop()
     life = loop.create_task(live())

@@ -1,0 +1,1 @@
+"""One call's life: its place in the order, agreement, patience, deadline, finish."""

@@ -1,0 +1,121 @@
+"""Why a job ends short of its answer, in words for the operator: who is missing, or gave it up."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+from dcg_net.agent.jobs.agreement import Disagreement
+from dcg_net.agent.membership.membership import Membership
+from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.net.messages import Stop
+from dcg_net.values.names import listing
+
+_MAX_CHARACTERS = 4096
+
+
+@dataclass
+class Absences:
+    """The answers to a roll call."""
+
+    lost: set[str] = field(default_factory=set)
+    """Agents that a partner has no link to."""
+    idle: set[str] = field(default_factory=set)
+    """Agents that are there, but have not begun the job."""
+    silent: set[str] = field(default_factory=set)
+    """Agents that do not answer a partner, though the peer timeout is not over."""
+
+    def __bool__(self) -> bool:
+        return bool(self.lost or self.idle or self.silent)
+
+    def verdict(
+        self,
+        membership: Membership,
+        seconds: float,
+        limit: str = "--patience",
+        refused: Collection[str] = (),
+    ) -> Stop:
+        """After `seconds`, which the option `limit` has set."""
+        roster, waited = membership.roster, f"{seconds:g} s"
+        unreachable = membership.neighborhood.unreachable()
+        lost = sorted({*self.lost, *self.silent, *unreachable, *refused} - {roster.own.name})
+        undeclared = {m.name for m in roster.members.values() if m.runs is None}
+        idle = sorted((self.idle | undeclared).difference(lost))
+        troubles = membership.mesh.troubles
+        cannot_dial = "".join(f" {a}: {why}." for a, why in sorted(troubles.items())[:3])
+
+        if len(roster.members) < roster.agents:
+            return incomplete(
+                f"Only {len(roster.members)} of {roster.agents} agents came within {waited} "
+                f"({listing(sorted(roster.members))}); start the others, check --join, "
+                f"or raise {limit}.{cannot_dial}"
+            )
+        causes = [membership.causes[name] for name in lost if name in membership.causes]
+        if lost and (membership.gossip.formed or causes or roster.own.name in roster.restarted):
+            cause = f" ({causes[0]})" if len(lost) == len(causes) == 1 else ""
+            if refused:
+                cause = f" ({listing(sorted(refused))} came back with a different block)"
+            elif self.silent.issuperset(lost):
+                cause = " (it does not answer)"
+            return peer_lost(
+                f"Lost {listing(lost)}{cause}, and waited {waited} in vain; restart a lost "
+                f"daemon sooner, or raise {limit}.",
+                lost,
+            )
+        if lost:
+            return incomplete(
+                f"No link to {listing(lost)} came up within {waited}; check --advertise and the "
+                f"firewalls.{cannot_dial}",
+                lost,
+            )
+        if idle:
+            return incomplete(
+                f"{listing(idle)} did not begin this job within {waited}; every agent must make "
+                f"the same calls, or raise {limit}.",
+                idle,
+            )
+        ending = peer_lost if roster.settled else incomplete
+        return ending(f"The agents did not all get together within {waited}; raise {limit}.")
+
+
+def peer_lost(message: str, missing: Sequence[str] = ()) -> Stop:
+    return Stop(status="peer_lost", message=_sendable(message), missing=tuple(missing))
+
+
+def incomplete(message: str, missing: Sequence[str] = ()) -> Stop:
+    return Stop(status="incomplete_swarm", message=_sendable(message), missing=tuple(missing))
+
+
+def relapse(membership: Membership, lost: list[str]) -> Stop:
+    cause = f" ({membership.causes[lost[0]]})" if lost[0] in membership.causes else ""
+    return peer_lost(
+        f"Lost {listing(lost)}{cause} again and again, with no progress in between; check its "
+        "log and memory, and that large packets get through.",
+        lost,
+    )
+
+
+def departure(names: Sequence[str]) -> Stop:
+    return peer_lost(
+        f"{listing(names)} left the swarm; every agent must stay for every job.", names
+    )
+
+
+def withdrawal(name: str, why: str | Exception, progressed: bool) -> Stop:
+    if isinstance(why, MemoryError):
+        why = InputError("there is too little memory for its part. Use more agents.")
+    if isinstance(why, InputError):
+        named = isinstance(why, Disagreement) or str(why).startswith(f"{name}: ")
+        return Stop(status="bad_input", message=_sendable(str(why) if named else f"{name}: {why}"))
+    if isinstance(why, str):
+        keep = ", with --x0 to keep its progress" if progressed else ""
+        return peer_lost(f"{name} {why}; start the solve again{keep}.", [name])
+    return peer_lost(f"{name} failed with {why!r}; its traceback shows where.", [name])
+
+
+def as_error(stop: Stop) -> DcgError:
+    if stop.status == "bad_input":
+        return InputError(stop.message)
+    return SwarmError(stop.message, stop.status, stop.missing)
+
+
+def _sendable(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode()[:_MAX_CHARACTERS]

@@ -1,0 +1,365 @@
+"""Takes one agent's calls in their order, and sees each job through faults to its end.
+
+Everything that moves a job on comes in here: a call, an event from membership, or an alarm.
+"""
+
+import asyncio
+import logging
+import secrets
+from functools import partial
+from typing import Any, TypeVar
+
+from dcg_net.agent.jobs import absence
+from dcg_net.agent.jobs.absence import Absences, as_error
+from dcg_net.agent.jobs.agreement import Agreement, Behind, Refused
+from dcg_net.agent.jobs.clock import Alarm, Clock, Deadline
+from dcg_net.agent.jobs.job import Call, Held, Job, Move, Stage
+from dcg_net.agent.jobs.order import NO_STEP, Key, Order
+from dcg_net.agent.jobs.roll_call import Roll
+from dcg_net.agent.jobs.work import Haste, Work
+from dcg_net.agent.membership import events
+from dcg_net.agent.membership.membership import Membership
+from dcg_net.agent.membership.standing import Standing
+from dcg_net.agent.settings import AgentSettings
+from dcg_net.errors import DcgError, InputError, StepMissed
+from dcg_net.net.channel import Channel
+from dcg_net.net.log import Log
+from dcg_net.net.messages import Absent, RollCall, Stop
+from dcg_net.net.rounds import PeerFault
+from dcg_net.net.runner import Runner
+
+T = TypeVar("T")
+
+QUEUE_FIRST_SECONDS = 1.0
+"""Added to a submitted job's patience, since the queue knows better who lacks the job."""
+
+
+class Conductor:
+    def __init__(self, membership: Membership, settings: AgentSettings, log: Log) -> None:
+        self.job: Job | None = None
+        self.finished = False
+        """Whether the last job has ended well."""
+        self._membership, self._settings, self._log = membership, settings, log
+        self._loop = asyncio.get_running_loop()
+        self._call: Call | None = None
+        self._order = Order()
+        self._roll = Roll(membership, settings.peer_timeout)
+        self._timer: asyncio.TimerHandle | None = None
+        membership.listeners.append(self._handle)
+
+    # Calls.
+
+    def begin(
+        self, call: Call, work: Work[T], held: Held | None = None, waited: float = 0.0
+    ) -> asyncio.Future[T]:
+        """Start the next job of a call that was made `waited` seconds ago.
+
+        `held` is an answer from an earlier life, which counts if the swarm says so.
+        """
+        membership, now = self._membership, self._loop.time()
+        key = self._take_up(call, now - waited)
+        agreement = Agreement(key, f"{call.kind} {work.terms}".lstrip())
+        clock = Clock(self._settings.patience, self._deadline(call, key, now))
+        job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
+        smooth, self.finished = self.finished, False
+        if held:
+            self._handle(events.Finished(membership.gossip.finished))
+        if self.job:
+            self._check_prospects(job)
+        if self.job:
+            if key.is_stepped and not smooth:
+                membership.gossip.hurry()
+            clock.wait(now, key.is_stepped, QUEUE_FIRST_SECONDS * key.is_submitted)
+            if clock.deadline and clock.deadline.due <= now:
+                job.overdue = True
+            self._set_timer(job)
+            membership.declare(work.indices)
+            self._advance()
+        return job.outcome
+
+    def end_call(self, call: Call, why: str | Exception | None = None) -> None:
+        """The owner is through with a call of many jobs, or gives any call up and says `why`.
+
+        One that is cancelled before its first job counts all the same.
+        """
+        if isinstance(why, str) and call.key is None and self._call is None:
+            try:
+                self._take_up(call, 0.0)
+            except InputError:
+                return
+        if self._call is call:
+            if why is not None:
+                self.withdraw(why)
+            self._put_down(call)
+
+    def withdraw(self, why: str | Exception) -> None:
+        """End the present call, or else the next, on every agent, and tell them `why`."""
+        if self._membership.standing is not Standing.REFUSED or self.job:
+            progressed = bool(self.job and self.job.work.iterations)
+            self.stop_all(absence.withdrawal(self._settings.name, why, progressed))
+
+    def stop_all(self, stop: Stop, key: Key | None = None) -> None:
+        """End the job of that `key`, by default the present one, on every agent."""
+        key = key or (self.job.key if self.job else self._call.key if self._call else None)
+        fields: dict[str, Any] = {"job": tuple(key or self._order.next)}
+        if key is None:
+            fields["leaver"] = self._membership.roster.own.incarnation
+        elif key.is_submitted:
+            fields["serial"] = secrets.randbits(62)
+        self._membership.announce(stop.model_copy(update=fields))
+
+    def retract(self) -> None:
+        """Put the present job aside, here alone. The others wait on for it."""
+        if job := self.job:
+            self._end(job)
+            job.outcome.cancel()
+
+    def _take_up(self, call: Call, began: float) -> Key:
+        if self._call is None and call.key is None:
+            key = self._order.key(call.step) if call.number is None else Key(NO_STEP, call.number)
+            self._call, call.key, call.began = call, key, began
+            self._reach(key)
+        elif self._call is not call or self.job:
+            raise InputError("This agent is already at a job. Await one call before the next.")
+        assert call.key is not None
+        return call.key
+
+    def _put_down(self, call: Call) -> None:
+        if self._call is call and call.key:
+            self._call = None
+            if not call.key.is_submitted:
+                self._order.next = call.key.following()
+                self._reach(self._order.next)
+
+    def _reach(self, key: Key) -> None:
+        gossip = self._membership.gossip
+        if key.is_stepped and (gossip.reached is None or key[:2] > gossip.reached):
+            gossip.reached = key[:2]
+
+    def _deadline(self, call: Call, key: Key, now: float) -> Deadline | None:
+        if call.deadline is None:
+            return None
+        deadline = Deadline(call.deadline, call.began + call.deadline)
+        # Between two jobs of a call, a peer may be busy with its own part.
+        grace = max(call.grace, deadline.silence(self._settings.peer_timeout) * bool(key.part))
+        return Deadline(deadline.seconds, deadline.due, now + grace)
+
+    def _check_prospects(self, job: Job) -> None:
+        """End a job that cannot be done any more."""
+        membership = self._membership
+        stop = self._order.stop_for(job.key)
+        if stop and stop.leaver:
+            stop = stop if membership.roster.is_member(stop.leaver) else None
+        if membership.failure and membership.standing is Standing.FAILED:
+            self._fail(as_error(membership.failure))
+        elif stop:
+            self._fail(self._error(job, stop, late=True))
+        elif gone := membership.gone():
+            self._departed(gone)
+        self._handle(events.Overtaken())
+
+    # An attempt.
+
+    def _advance(self) -> None:
+        job = self.job
+        if job and job.machine.state is Stage.WAITING and (channel := self._membership.channel()):
+            if job.last_word:
+                self.stop_all(job.last_word)
+                return
+            job.machine.must_take(Move.LINKED)
+            finish, failed = partial(self._finish, job), partial(self._attempt_failed, job)
+            runner = Runner(self._attempt(job, channel), finish, failed)
+            job.attempt = runner, channel
+            runner.step()
+
+    async def _attempt(self, job: Job, channel: Channel) -> None:
+        roster, resumed = self._membership.roster, job.has_begun
+        newcomer = job.call.number is None and not roster.settled
+        haste = max(job.haste, Haste(job.overdue))
+        facts, job.haste = await job.agreement.reach(
+            channel, job.work, haste, newcomer, roster.restarted
+        )
+        job.machine.must_take(Move.AGREED)
+        job.held, job.absences = None, Absences()
+        job.clock.agreed()
+        self._set_timer(job)
+        self._membership.agreed()
+        channel.jobs += 1
+        level = logging.INFO if resumed or job.work.terms.startswith("solve") else logging.DEBUG
+        self._log.log(
+            level, "%s in epoch %d", "Resumed" if resumed else "Began a job", roster.epoch
+        )
+        solve_id = f"{channel.tag:016x}-{channel.jobs}"
+        job.held = Held(solve_id, await job.work.perform(channel, facts, job.haste, solve_id))
+        job.machine.must_take(Move.ANSWERED)
+        await channel.barrier()
+        job.attempt = None
+
+    def _attempt_failed(self, job: Job, error: Exception) -> None:
+        if isinstance(error, Refused):
+            job.attempt = None  # raised between rounds, so the channel is clean
+            self._membership.refused()
+            self._fail(error)
+        elif isinstance(error, Behind):
+            self._fall_behind(job, error)
+        elif isinstance(error, PeerFault):
+            name = error.link.name
+            message = f"{name} sent {error}; check that all agents run the same release."
+            self.stop_all(absence.peer_lost(message, [name]))
+        else:
+            job.cause = None if isinstance(error, InputError) else error
+            self.withdraw(error)
+
+    def _fall_behind(self, job: Job, behind: Behind) -> None:
+        if behind.latest[:2] == job.key[:2]:
+            name = self._settings.name
+            message = f"{name} came back in the middle of this call; all must make it again."
+            self.stop_all(absence.peer_lost(message, [name]), behind.latest._replace(part=0))
+            return
+        job.attempt = None
+        self._reach(behind.latest)
+        self._handle(events.Overtaken())
+        self._fail(behind)
+
+    def _interrupt(self, job: Job) -> None:
+        gathering, now = job.is_gathering, self._loop.time()
+        if not (job.attempt and job.machine.takes(Move.INTERRUPTED)):
+            return
+        job.attempt[0].abort()
+        job.attempt = None
+        if not gathering:
+            job.clock.wait(now)
+            self._set_timer(job)
+            lost = self._membership.neighborhood.unreachable()
+            if not job.clock.bears_setback(now, job.work.iterations) and lost:
+                job.last_word = absence.relapse(self._membership, lost)
+
+    # The end.
+
+    def _finish(self, job: Job, _: None = None) -> None:
+        assert job.held is not None
+        self._membership.gossip.finished, self.finished = job.held.solve_id, True
+        self._end(job, goes_on=bool(job.call.kind))
+        job.work.end(None)
+        if not job.outcome.done():
+            job.outcome.set_result(job.held.value)
+
+    def _fail(self, error: DcgError) -> None:
+        if job := self.job:
+            error.__cause__ = job.cause
+            self._end(job)
+            job.work.end(error)
+            if not job.outcome.done():
+                job.outcome.set_exception(error)
+
+    def _end(self, job: Job, goes_on: bool = False) -> None:
+        job.machine.must_take(Move.END)
+        self.job, job.call.key = None, job.key._replace(part=job.key.part + 1)
+        self._set_timer(None)
+        if not goes_on:
+            self._put_down(job.call)
+        if job.attempt:  # it was cut short, and frames of its last round may still be under way
+            job.attempt[0].abort()
+            job.attempt = None
+            self._membership.new_epoch()
+
+    def _error(self, job: Job, stop: Stop, late: bool) -> DcgError:
+        """A call with a step that was given up before it came has missed that step."""
+        key, reached = job.key, self._membership.gossip.reached
+        awaited = stop.status == "incomplete_swarm" and self._settings.name in stop.missing
+        fails_anyway = stop.status == "bad_input" or stop.leaver or key.part
+        if reached and key.is_stepped and (late or awaited) and not fails_anyway:
+            step = key.first_open_step(reached)
+            return StepMissed(f"Step {key.step} was given up. {stop.message}", step)
+        return as_error(stop)
+
+    def _miss_step(self, job: Job, reached: tuple[int, int]) -> None:
+        key, step = job.key, job.key.first_open_step(reached)
+        if key.step == reached[0]:
+            # It has lost its place in this step, so its later calls there must pair with none.
+            self._reach(Key(step, 0))
+            self._membership.gossip.hurry()
+        own = f"Step {key.step} is over" if key.is_stepped else "This call has no step"
+        self._fail(StepMissed(f"{own}: the others are further on. Go on with step={step}.", step))
+
+    def _departed(self, names: list[str]) -> None:
+        membership = self._membership
+        if self.job and (membership.roster.settled or membership.gossip.finished):
+            self.stop_all(absence.departure(names))
+
+    # Events.
+
+    def _handle(self, event: events.Event) -> None:
+        job, membership = self.job, self._membership
+        match event:
+            case events.Ready():
+                self._advance()
+            case events.Interrupted() if job:
+                self._interrupt(job)
+            case events.Finished(solve_id) if job and job.held and solve_id:
+                if job.held.solve_id == solve_id:
+                    self._finish(job)
+                    membership.gossip.hurry()
+            case events.Overtaken() if job and job.is_gathering and job.call.number is None:
+                if (reached := membership.gossip.reached) and job.key[:2] < reached:
+                    self._miss_step(job, reached)
+            case events.Left(name):
+                self._departed([name])
+            case events.Failed(stop):
+                self._fail(as_error(stop))
+            case Stop():
+                self._order.remember(event)
+                if job and job.key.is_ended_by(event):
+                    self._order.stop_for(job.key)  # which uses a leaver's stop up
+                    self._fail(self._error(job, event, late=False))
+            case RollCall():
+                now = self._loop.time()
+                if job and job.key == event.job and event.deadline is not None:
+                    job.clock.adopt(now, event.deadline, self._settings.peer_timeout)
+                    self._set_timer(job)
+                self._roll.answer(event, job, now)
+            case Absent() if job and job.key == event.job:
+                self._roll.note(event, job)
+
+    def _set_timer(self, job: Job | None) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None
+        if job and (when := job.clock.next) is not None:
+            self._timer = self._loop.call_at(when, self._ring, job, when)
+
+    def _ring(self, job: Job, when: float) -> None:
+        now = max(self._loop.time(), when)
+        alarm = job.clock.ring(now)
+        self._set_timer(job)
+        if alarm is Alarm.ANNOUNCE:
+            self._membership.gossip.hurry()
+        elif alarm is Alarm.ROLL_CALL:
+            self._roll.call(job)
+        elif alarm is Alarm.GIVE_UP:
+            self._membership.end_doubt()
+            if self.job is job:
+                self.stop_all(self._roll.verdict(job, self._settings.patience, "--patience"))
+        else:
+            self._press_on(job, now)
+
+    def _press_on(self, job: Job, now: float) -> None:
+        """The deadline has passed: find what holds the job up, and do without it or give up."""
+        deadline, beats = job.clock.deadline, job.clock.beats
+        assert deadline is not None
+        job.overdue = True
+        job.work.hurry()
+        watching = now >= deadline.excused_until
+        if beats and watching and self._roll.misses_anyone(job):
+            self.stop_all(self._roll.verdict(job, deadline.seconds, "--deadline"))
+            return
+        busy = job.attempt[1].busy if job.attempt else None
+        outlasts = now >= deadline.due + (job.haste + 1) * deadline.step_allowance
+        if busy == "set-up" or (busy and (outlasts or job.is_gathering)):
+            job.haste = Haste(min(job.haste + 1, Haste.NO_PRODUCT))
+            self._membership.new_epoch()
+        elif not watching:
+            job.absences = Absences()
+        # Less and less often, lest the asking hold up a swarm that is merely slow.
+        if watching and (beats.bit_count() == 1 or beats % 16 == 0) and (beats or job.is_gathering):
+            self._roll.call(job)

@@ -1,0 +1,107 @@
+"""A job, its states, and every way in which they change.
+
+An attempt at a job is: agree, work, hold the answer, and wait until all hold theirs. A fault aborts
+the attempt, and the next begins in a new epoch. An agent that has passed the last wait never takes
+the job up again. It tells its peers that the job is finished, and they return the answers that they
+hold. So no two agents return answers from different attempts.
+"""
+
+import asyncio
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from dcg_net.agent.jobs.absence import Absences
+from dcg_net.agent.jobs.agreement import Agreement
+from dcg_net.agent.jobs.clock import Clock
+from dcg_net.agent.jobs.order import Key
+from dcg_net.agent.jobs.work import Haste, Work
+from dcg_net.agent.states import Machine
+from dcg_net.net.channel import Channel
+from dcg_net.net.messages import Stop
+from dcg_net.net.runner import Runner
+
+
+class Stage(Enum):
+    WAITING = auto()
+    """For a channel."""
+    AGREEING = auto()
+    WORKING = auto()
+    HOLDING = auto()
+    """It has its answer, and waits until all have theirs."""
+    ENDED = auto()
+
+
+class Move(Enum):
+    LINKED = auto()
+    AGREED = auto()
+    ANSWERED = auto()
+    INTERRUPTED = auto()
+    END = auto()
+
+
+_S, _M = Stage, Move
+TRANSITIONS: dict[Stage, dict[Move, Stage]] = {
+    _S.WAITING: {_M.LINKED: _S.AGREEING, _M.END: _S.ENDED},
+    _S.AGREEING: {_M.AGREED: _S.WORKING, _M.INTERRUPTED: _S.WAITING, _M.END: _S.ENDED},
+    _S.WORKING: {_M.ANSWERED: _S.HOLDING, _M.INTERRUPTED: _S.WAITING, _M.END: _S.ENDED},
+    _S.HOLDING: {_M.INTERRUPTED: _S.WAITING, _M.END: _S.ENDED},
+    _S.ENDED: {},
+}
+
+
+@dataclass(eq=False)
+class Call:
+    """What an owner, a launcher or a client has asked for: one job, or with a `kind` many."""
+
+    step: int | None = None
+    deadline: float | None = None
+    """In seconds."""
+    number: int | None = None
+    """Given by a launcher or a job's id. Without it, the call is counted."""
+    kind: str = ""
+    grace: float = 0.0
+    """For so many seconds from its start, a job of this call takes no peer for absent."""
+    key: Key | None = None
+    """Of its present or next job, once it has been taken up."""
+    began: float = 0.0
+
+
+class Held(NamedTuple):
+    """An answer that counts once every agent is known to hold its own from the same attempt."""
+
+    solve_id: str
+    value: Any
+
+
+@dataclass(eq=False)
+class Job:
+    call: Call
+    work: Work[Any]
+    agreement: Agreement
+    clock: Clock
+    outcome: asyncio.Future[Any]
+    held: Held | None = None
+    haste: Haste = Haste.NONE
+    overdue: bool = False
+    absences: Absences = field(default_factory=Absences)
+    attempt: tuple[Runner[None], Channel] | None = None
+    cause: Exception | None = None
+    last_word: Stop | None = None
+    """Ends the job as soon as the links are back, so that the neighbors hear it."""
+    machine: Machine[Stage, Move] = field(
+        default_factory=lambda: Machine(TRANSITIONS, Stage.WAITING)
+    )
+
+    @property
+    def key(self) -> Key:
+        return self.agreement.key
+
+    @property
+    def is_gathering(self) -> bool:
+        """Whether it waits for the others to come, for the first time or again."""
+        return self.machine.state in (Stage.WAITING, Stage.AGREEING)
+
+    @property
+    def has_begun(self) -> bool:
+        return self.agreement.inputs is not None

@@ -1,0 +1,118 @@
+"""A linear solve as a job's work. It owns all that it computes, and keeps the account."""
+
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import lru_cache
+
+from dcg_net.agent.jobs.work import Haste, Work, digest
+from dcg_net.errors import DcgError, SwarmError
+from dcg_net.net.channel import Channel
+from dcg_net.problem.block import matrix_digest
+from dcg_net.solvers.collective import Tally
+from dcg_net.solvers.facts import Facts, Study, fingerprint
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.result import Result
+from dcg_net.solvers.solver import Solver, iterate, wind_up
+from dcg_net.solvers.task import Task
+from dcg_net.solvers.verdict import Account, Verdict, build_result, unfinished
+
+Keep = Callable[[Result], Awaitable[None]]
+"""Gets the result before the others are told that this agent holds it."""
+
+
+class Solve(Work[Result]):
+    def __init__(
+        self, task: Task, solver: Solver, agents: int, keep: Keep | None = None, job: str = ""
+    ) -> None:
+        self.task, self._solver, self._keep = task, solver, keep
+        self.indices, self.terms = task.block.indices, terms_of(task.options)
+        self.digest = block_digest(task)
+        self._study: Study | None = None
+        self._account = Account(agents, block_id=self.digest.hex(), job=job)
+        self._attempts = 0
+        self._phase, self._since = "startup", time.perf_counter()
+        self._net: Channel | None = None
+        self._traffic_before: dict[str, int] = {}
+
+    @property
+    def iterations(self) -> int:
+        return self.task.progress.iterations
+
+    async def facts(self, net: Channel, haste: Haste) -> Tally:
+        if self._net is None:
+            self._traffic_before = vars(net.traffic).copy()
+        self._net = net
+        if self._study is None and not haste:
+            self._enter("setup")
+            self._study = await self._solver.study(net, self.task)
+        self._enter("startup")
+        study = self._study or Study(self.task.block.S)
+        return self._solver.facts(net.overlap.name, self.task, study).tally()
+
+    async def perform(self, net: Channel, facts: Tally, haste: Haste, solve_id: str) -> Result:
+        task, table = self.task, Facts.of(facts)
+        task.progress.attempt = fingerprint(solve_id.encode())
+        if haste:
+            self._enter("iterate")
+            verdict = await wind_up(net, task, table, multiply=haste < Haste.NO_PRODUCT)
+        else:
+            assert self._study is not None
+            self._attempts += 1
+            self._enter("setup")
+            setup = await self._solver.set_up(net, task, self._study, table)
+            task.progress.preconditioner = setup.name
+            self._enter("iterate")
+            verdict = await iterate(net, task, setup, table)
+        result = self._result(verdict, solve_id)
+        if self._keep:
+            await self._keep(result)
+        return result
+
+    def hurry(self) -> None:
+        self.task.progress.overdue = 1.0
+
+    def end(self, error: DcgError | None) -> None:
+        self.task.progress.abandoned = True
+        if isinstance(error, SwarmError):
+            error.result = self._result(unfinished(self.task, error), "")
+
+    def _enter(self, phase: str) -> None:
+        now = time.perf_counter()
+        self._account.seconds[self._phase] += now - self._since
+        self._phase, self._since = phase, now
+
+    def _result(self, verdict: Verdict, solve_id: str) -> Result:
+        self._enter("startup")
+        account = replace(
+            self._account,
+            seconds=self._account.seconds.copy(),
+            recoveries=max(self._attempts - 1, 0),
+            solve_id=solve_id,
+        )
+        if net := self._net:
+            before, place = self._traffic_before, net.place
+            account.traffic = {key: now - before[key] for key, now in vars(net.traffic).items()}
+            account.graph = {
+                net.overlap.name: {"neighbors": place.neighbors, "parent": place.parent}
+            }
+        return build_result(self.task, verdict, account)
+
+
+_FIRST_OPTIONS = (
+    "method", "preconditioner", "rtol", "atol", "max_iterations", "reorthogonalize", "rho"
+)  # fmt: skip
+
+
+@lru_cache(maxsize=8)
+def terms_of(options: SolverOptions) -> str:
+    """Stored results hold a digest of this. So a later option shows only when it is set."""
+    later = options.model_dump(exclude=set(_FIRST_OPTIONS), exclude_defaults=True)
+    given = {key: getattr(options, key) for key in _FIRST_OPTIONS} | later
+    return " ".join(["solve", *(f"{key}={value}" for key, value in given.items())])
+
+
+def block_digest(task: Task) -> bytes:
+    """A result's `block_id`."""
+    block = task.block
+    return digest(matrix_digest(block), block.s.tobytes(), terms_of(task.options).encode())

@@ -1,0 +1,122 @@
+"""What each daemon tells the whole swarm of itself between jobs, and asking who is there.
+
+A bulletin is flooded only when it has changed, and not at once, so a job that goes well costs none.
+A census makes every daemon flood its bulletin now, and then answer. Links deliver in order, so by
+the time that an answer arrives, its sender's bulletin has.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from dcg_net.net.gossip import Gossiper
+from dcg_net.net.link import Link
+from dcg_net.net.messages import Bulletin, Census, Present
+from dcg_net.net.roster import Roster
+
+CENSUS_SECONDS = 2.0
+"""How long a daemon may take to answer."""
+
+
+@dataclass
+class _Count:
+    present: set[str]
+    done: Callable[[set[str]], None]
+    timer: asyncio.TimerHandle
+
+
+class Bulletins:
+    def __init__(self, roster: Roster, gossip: Gossiper) -> None:
+        self._roster, self._gossip = roster, gossip
+        self._loop = asyncio.get_running_loop()
+        own = roster.own
+        self._told = Bulletin(name=own.name, incarnation=own.incarnation, revision=0)
+        self._changes: dict[str, Any] = {}
+        self._timer: asyncio.TimerHandle | None = None
+        self._others: dict[int, Bulletin] = {}
+        """By incarnation: a restarted daemon's can come before the roster accepts it."""
+        self._counts: dict[int, _Count] = {}
+        self._ways_back: dict[int, Link] = {}
+
+    def __iter__(self) -> Iterator[Bulletin]:
+        """Those of the other members, as they are now."""
+        current = self._roster.is_current
+        return (b for b in self._others.values() if current(b.name, b.incarnation))
+
+    def post(self, within: float, **fields: Any) -> None:
+        """Change this daemon's bulletin. Unless that is undone in time, the others are told."""
+        changes = (self._changes | fields).items()
+        self._changes = {key: value for key, value in changes if value != getattr(self._told, key)}
+        when = self._loop.time() + within
+        if not self._changes:
+            self.stop()
+        elif self._timer is None or when < self._timer.when():
+            self.stop()
+            self._timer = self._loop.call_at(when, self.flush)
+
+    def flush(self) -> None:
+        self.stop()
+        if self._changes:
+            changes, self._changes = self._changes | {"revision": self._told.revision + 1}, {}
+            self._told = self._told.model_copy(update=changes)
+            self._gossip.flood(self._told)
+
+    def stop(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    def greet(self, link: Link) -> None:
+        for bulletin in (self._told, *self._others.values()):
+            if bulletin.revision:
+                link.tell(bulletin.frame())
+
+    def file(self, bulletin: Bulletin) -> bool:
+        """Keep another daemon's bulletin if it is news, and say whether it was."""
+        known, current = self._others.get(bulletin.incarnation), self._roster.is_current
+        if bulletin.incarnation == self._told.incarnation:
+            return False
+        if known and known.revision >= bulletin.revision:
+            return False
+        self._others[bulletin.incarnation] = bulletin
+        if len(self._others) > 2 * self._roster.agents + 16:
+            stale = (k for k, old in self._others.items() if not current(old.name, k))
+            del self._others[next(stale)]
+        return True
+
+    def lost(self) -> set[str]:
+        """The members that some other member has lost its link to."""
+        current = self._roster.is_current
+        return {name for b in self for name, incarnation in b.lost if current(name, incarnation)}
+
+    def census(self, done: Callable[[set[str]], None], seconds: float = CENSUS_SECONDS) -> None:
+        """`done` gets the names of those that answered, once all have or `seconds` are over."""
+        serial = secrets.randbits(62)
+        self._counts[serial] = _Count(
+            set(), done, self._loop.call_later(seconds, self._end, serial)
+        )
+        self.flush()
+        self._gossip.flood(Census(serial=serial))
+        self.count(Present(serial=serial, name=self._told.name))
+
+    def answer(self, census: Census, link: Link) -> None:
+        self._ways_back[census.serial] = link
+        if len(self._ways_back) > 256 + self._roster.agents:
+            del self._ways_back[next(iter(self._ways_back))]
+        self.flush()
+        link.tell(Present(serial=census.serial, name=self._told.name).frame())
+
+    def count(self, present: Present) -> None:
+        if count := self._counts.get(present.serial):
+            count.present.update({present.name} & self._roster.members.keys())
+            if len(count.present) == len(self._roster.members):
+                self._end(present.serial)
+        elif link := self._ways_back.get(present.serial):
+            link.tell(present.frame())
+
+    def _end(self, serial: int) -> None:
+        count = self._counts.pop(serial)
+        count.timer.cancel()
+        count.done(count.present)

@@ -1,0 +1,73 @@
+"""Who holds which job, going by the daemons' bulletins."""
+
+from typing import Any
+
+from dcg_net.agent.jobs.absence import incomplete
+from dcg_net.agent.membership.membership import Membership
+from dcg_net.agent.serving.recent import Recent
+from dcg_net.agent.serving.submission import Submission
+from dcg_net.errors import SwarmError
+from dcg_net.net.messages import Stop
+from dcg_net.solvers.result import Result
+from dcg_net.values.names import listing
+
+
+def lacking(membership: Membership, number: int, held_here: bool = True) -> list[str]:
+    """The known members that do not hold the job."""
+    holders = {bulletin.name for bulletin in membership.bulletins if number in bulletin.jobs}
+    own = {membership.roster.own.name} if held_here else set()
+    return sorted(membership.roster.members.keys() - holders - own)
+
+
+def is_everywhere(membership: Membership, job: Submission) -> bool:
+    roster = membership.roster
+    return len(roster.members) == roster.agents and not lacking(membership, job.key.call)
+
+
+def lateness(membership: Membership, job: Submission, seconds: float, limit: str) -> Stop | None:
+    """Why the job has not started in time. None if the swarm itself is incomplete."""
+    if is_everywhere(membership, job):
+        return incomplete(
+            f"Job {job.label} did not get its turn within {seconds:g} s; cancel the job that runs, "
+            f"or raise {limit}."
+        )
+    if not (names := lacking(membership, job.key.call)):
+        return None
+    remedy = f"submit it to every agent, or raise {limit}"
+    if down := sorted(set(membership.out_of_reach()).intersection(names)):
+        remedy = f"restart {listing(down)}, which cannot be reached"
+    return incomplete(
+        f"{listing(names)} did not get job {job.label} within {seconds:g} s; {remedy}.", names
+    )
+
+
+def describe_jobs(
+    membership: Membership, pending: list[Submission], running: Submission | None, recent: Recent
+) -> list[dict[str, Any]]:
+    """The job that runs, those that wait here or elsewhere, and the recent ones, latest first."""
+    rows, down = [], membership.out_of_reach()
+
+    def add(job: str, state: str, awaited: list[str], **more: Any) -> None:
+        blank = {"status": None, "message": ""}
+        rows.append({"job": job, "state": state, "awaited": awaited, **blank, **more})
+
+    for job in sorted(pending, key=lambda job: job is not running):
+        if job is running or not job.dormant:
+            awaited = sorted({*lacking(membership, job.key.call), *down})
+            add(job.id, "running" if job is running else "waiting", awaited)
+    here = {job.key.call for job in pending if not job.dormant}
+    elsewhere = {
+        number: label
+        for bulletin in membership.bulletins
+        for number, label in zip(bulletin.jobs, bulletin.labels, strict=False)
+        if number not in here and number not in bulletin.orphans
+    }
+    for number, label in elsewhere.items():
+        add(label, "waiting", sorted({*lacking(membership, number, held_here=False), *down}))
+    for kept in recent:
+        if isinstance(outcome := kept.outcome, Result):
+            add(kept.id, "finished", [], status=outcome.status, message=outcome.message)
+        else:
+            status = outcome.status if isinstance(outcome, SwarmError) else "bad_input"
+            add(kept.id, "failed", [], status=status, message=str(outcome))
+    return rows

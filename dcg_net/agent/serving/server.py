@@ -1,0 +1,365 @@
+"""A daemon that stays up, and solves each submitted job once every agent has it.
+
+A daemon takes its newest job straight to the agreement, which is all that it takes while jobs come
+one at a time. Those that have to wait show in its bulletin. Among the jobs that all hold, each
+daemon picks the one with the highest number, so all come to pick the same, in whatever order the
+jobs arrived. A pick is only a guess: the agreement decides.
+"""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from dcg_net.agent.jobs.absence import Absences, as_error, incomplete
+from dcg_net.agent.jobs.agreement import Behind, option_difference
+from dcg_net.agent.jobs.clock import Deadline
+from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.jobs.solve import block_digest, terms_of
+from dcg_net.agent.membership import events
+from dcg_net.agent.node import Node
+from dcg_net.agent.serving import overview
+from dcg_net.agent.serving.recent import Kept, Outcome, Recent
+from dcg_net.agent.serving.submission import INITIAL, Listener, Submission, key_of, label_of
+from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.net.limits import MAX_PENDING_JOBS
+from dcg_net.net.messages import Bulletin, Stop
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.result import Result
+from dcg_net.solvers.verdict import Account, build_result, unfinished
+
+QUIET_SECONDS = 0.25
+"""A job that is over within this time never shows in a bulletin."""
+
+REPICK_SECONDS = 0.05
+"""After a wrong guess: the bulletins that the others went by are still on their way."""
+
+
+class Server:
+    def __init__(self, node: Node, options: SolverOptions, deadline: float | None = None) -> None:
+        """`deadline` holds for jobs that come without one."""
+        self.options, self.recent = options, Recent()
+        self._node, self._membership, self._deadline = node, node.membership, deadline
+        self._loop = asyncio.get_running_loop()
+        self._pending: dict[int, Submission] = {}
+        self._current: Submission | None = None
+        self._next_pick: asyncio.Handle | None = None
+        self._warned: dict[str, int] = {}
+        self._ended: asyncio.Future[DcgError | None] = self._loop.create_future()
+        node.desk.server = self
+        node.membership.listeners.append(self._handle)
+        node.membership.bulletins.post(0, terms=terms_of(options))
+
+    async def run(self) -> None:
+        """Serve until `stop`."""
+        if failure := await self._ended:
+            raise failure
+
+    def stop(self, why: str) -> None:
+        if self._current and self._has_begun(self._current):
+            self._node.jobs.withdraw(why)
+        name = self._node.settings.name
+        self._end(SwarmError(f"{name} {why}; submit the job again.", missing=[name]), None)
+
+    # What clients ask for.
+
+    def submit(self, new: Submission, listener: Listener) -> Callable[[], None]:
+        """Returns what to call if the client goes away before `listener` has the outcome."""
+        self._check_owner(new)
+        if self._ended.done():
+            raise SwarmError(f"{self._node.settings.name} is stopping; submit the job again.")
+        job, kept = self._pending.get(new.key.call), self.recent.get(new.id)
+        if job is None and kept and self._is_second_try(new, kept):
+            listener(kept)
+            return lambda: None
+        if job and job.dormant and not self._has_begun(job):
+            self._remove(job)
+            job = None
+        if job is None:
+            if len(self._pending) >= MAX_PENDING_JOBS:
+                raise InputError(f"{MAX_PENDING_JOBS} jobs are waiting already. Try again later.")
+            job = self._pending[new.key.call] = new
+            job.since = self._loop.time()
+            job.deadline = self._deadline if job.deadline is None else job.deadline
+            self._set_expiry(job, job.since)
+        elif block_digest(job.task) != block_digest(new.task):
+            raise InputError(
+                f"Job {job.label} is waiting already, with a different block. Cancel it first."
+            )
+        job.listeners.append(listener)
+        self._post(QUIET_SECONDS if job is new else 0)
+        self._pick()
+        return partial(self._leave, job, listener)
+
+    def fetch(self, job_id: str) -> Kept:
+        job, label = self._pending.get(key_of(job_id).call), label_of(job_id)
+        if job and not (job.dormant and job.is_orphan):
+            raise InputError(
+                f"Job {label} has not finished. To wait for it, make the same submit again."
+            )
+        if (kept := self.recent.get(job_id)) is None:
+            raise InputError(
+                f"{self._node.settings.name} has no result of a job {label}. It keeps only recent "
+                "ones, and none over a restart: see dcg-net jobs."
+            )
+        return kept
+
+    def cancel(self, job_id: str, done: Callable[[bool], None]) -> None:
+        """End the job on every daemon. `done` learns whether any held it."""
+        key = key_of(job_id)
+        stop = incomplete(f"Job {label_of(job_id)} was cancelled at {self._node.settings.name}.")
+
+        def end(_: object = None) -> None:
+            elsewhere = any(key.call in bulletin.jobs for bulletin in self._membership.bulletins)
+            held = elsewhere or key.call in self._pending
+            if held:
+                self._node.jobs.stop_all(stop, key)
+            done(held)
+
+        if key.call in self._pending:
+            end()
+        else:
+            self._membership.bulletins.census(end)
+
+    def jobs(self) -> list[dict[str, Any]]:
+        """As up to date as the bulletins are."""
+        job = self._node.jobs.job
+        running = self._current if job and job.has_begun else None
+        pending = list(self._pending.values())
+        return overview.describe_jobs(self._membership, pending, running, self.recent)
+
+    def differing_options(self) -> dict[str, str]:
+        """By agent: the options that it has set otherwise than this one."""
+        own = terms_of(self.options)
+        others = (b for b in self._membership.bulletins if b.terms not in ("", own))
+        return {b.name: option_difference(b.terms, own) or "the defaults" for b in others}
+
+    def _is_second_try(self, new: Submission, kept: Kept) -> bool:
+        """An id may be used again, even with the same block here and other blocks elsewhere.
+
+        So an earlier result is the answer only if it has never reached a client.
+        """
+        if kept.claimed or not isinstance(kept.outcome, Result):
+            return False
+        anew = any(new.key.call in set(b.jobs) - set(b.orphans) for b in self._membership.bulletins)
+        return not anew and kept.outcome.block_id == block_digest(new.task).hex()
+
+    def _check_owner(self, job: Submission) -> None:
+        name = self._node.settings.name
+        if job.owner != name and job.owner in self._membership.roster.members:
+            raise InputError(
+                f"This block is {job.owner}'s, but the daemon is {name}. Submit it to {job.owner}, "
+                f"or say with --name {name} that it is meant."
+            )
+
+    def _leave(self, job: Submission, listener: Listener) -> None:
+        if self._pending.get(job.key.call) is job:
+            job.listeners.remove(listener)
+            if not job.listeners and self._has_begun(job):
+                self._post(0)
+                self._end_orphans()
+            elif not job.listeners:
+                self._node.log.info("Job %s is withdrawn: its client went away", job.label)
+                self._remove(job)
+
+    # The queue.
+
+    def _pick(self) -> None:
+        current, running = self._current, self._node.jobs.job
+        if self._next_pick or self._ended.done():
+            return
+        if current and (running is None or running.held or not running.is_gathering):
+            return
+        jobs = list(self._pending.values())
+        ready = [job for job in jobs if overview.is_everywhere(self._membership, job)]
+        guesses = [job for job in jobs if not (job.contested or job.dormant)]
+        if ready:
+            pick = max(ready, key=lambda job: job.key)
+        elif current and self._has_begun(current):
+            return
+        else:
+            pick = guesses[-1] if guesses else None  # type: ignore[assignment]
+        if pick is not current:
+            self._put_back()
+            if pick:
+                self._start(pick)
+
+    def _pick_later(self, seconds: float = 0.0) -> None:
+        def pick() -> None:
+            self._next_pick = None
+            self._pick()
+
+        if self._pending and self._next_pick is None:
+            self._next_pick = self._loop.call_later(seconds, pick)
+
+    def _start(self, job: Submission) -> None:
+        self._current = job
+        call = Call(deadline=job.deadline, number=job.key.call)
+        job.task.progress.abandoned = False
+        waited = self._loop.time() - job.since
+        outcome = self._node.begin_solve(job.task, call, waited, keep=job.keep, job=job.id)
+        outcome.add_done_callback(partial(self._done, job))
+
+    def _put_back(self) -> None:
+        if job := self._current:
+            job.begun, self._current = self._has_begun(job), None
+            self._node.jobs.retract()
+            self._set_expiry(job, self._loop.time() if job.begun else job.since)
+
+    def _done(self, job: Submission, outcome: asyncio.Future[Result]) -> None:
+        if outcome.cancelled():
+            return
+        error = outcome.exception()
+        if self._current is job:
+            self._current = None
+        if self._pending.get(job.key.call) is not job:
+            return
+        if isinstance(error, Behind):
+            job.contested = True
+            self._set_expiry(job, self._loop.time() if job.begun else job.since)
+            self._post(0)
+            self._pick_later(REPICK_SECONDS)
+        else:
+            assert error is None or isinstance(error, DcgError)
+            self._conclude(job, error or outcome.result())
+
+    def _has_begun(self, job: Submission) -> bool:
+        running = self._node.jobs.job
+        if job is self._current and (running is None or running.has_begun):
+            job.begun = True
+        return job.begun
+
+    def _conclude(self, job: Submission, outcome: Outcome) -> None:
+        self._remove(job)
+        if isinstance(outcome, DcgError):
+            if job.dormant and not job.begun:
+                return
+            self._node.log.warning("Job %s failed: %s", job.label, outcome)
+            outcome = self._with_iterate(job, outcome)
+        elif job.id == INITIAL:
+            self._membership.bulletins.post(QUIET_SECONDS, initial_done=True)
+        self.recent.add(kept := Kept(job.id, outcome))
+        for listener in job.listeners:
+            listener(kept)
+
+    def _with_iterate(self, job: Submission, error: DcgError) -> DcgError:
+        """A new error, since a traceback would keep the job's matrices alive."""
+        if not isinstance(error, SwarmError):
+            return InputError(str(error))
+        account = Account(self._node.settings.agents, job=job.id)
+        account.block_id = block_digest(job.task).hex()
+        own = SwarmError(str(error), error.status, error.missing)
+        own.result = error.result or build_result(job.task, unfinished(job.task, error), account)
+        return own
+
+    def _remove(self, job: Submission) -> None:
+        if job is self._current:
+            self._put_back()
+        if job.timer:
+            job.timer.cancel()
+        del self._pending[job.key.call]
+        self._post(0)
+        self._pick_later()
+
+    def _end(self, error: DcgError, failure: DcgError | None) -> None:
+        if not self._ended.done():
+            self._ended.set_result(failure)
+            for job in list(self._pending.values()):
+                if job is not self._current or self._node.jobs.job:
+                    self._conclude(job, error)
+
+    def _post(self, within: float) -> None:
+        jobs = self._pending.values()
+        self._membership.bulletins.post(
+            within,
+            jobs=tuple(self._pending),
+            labels=tuple(job.label for job in jobs),
+            orphans=tuple(job.key.call for job in jobs if job.is_orphan),
+        )
+
+    # Jobs that end without being solved.
+
+    def _set_expiry(self, job: Submission, since: float) -> None:
+        if job.timer:
+            job.timer.cancel()
+        when, limit = since + self._node.settings.patience, None
+        if job.deadline is not None and job.since + job.deadline < when:
+            when, limit = job.since + job.deadline, Deadline(job.deadline, 0)
+        job.timer = None if job.dormant else self._loop.call_at(when, self._expire, job, limit)
+
+    def _expire(self, job: Submission, deadline: Deadline | None) -> None:
+        """The job that is being tried has a clock of its own, which sees to its deadline too."""
+
+        def is_overdue() -> bool:
+            tried = job is self._current and (deadline or self._has_begun(job))
+            return self._pending.get(job.key.call) is job and not (tried or job.dormant)
+
+        def give_up(_: object) -> None:
+            if not is_overdue():
+                return
+            if deadline is None and overview.is_everywhere(self._membership, job):
+                self._set_expiry(job, self._loop.time())
+                return
+            seconds = deadline.seconds if deadline else self._node.settings.patience
+            limit = "--deadline" if deadline else "--patience"
+            stop = overview.lateness(self._membership, job, seconds, limit)
+            self._node.jobs.stop_all(
+                stop or Absences().verdict(self._membership, seconds, limit), job.key
+            )
+
+        if is_overdue():
+            self._membership.bulletins.census(give_up, deadline.beat if deadline else QUIET_SECONDS)
+
+    def _end_orphans(self) -> None:
+        others = self._node.settings.agents - 1
+        for job in [job for job in self._pending.values() if not job.listeners]:
+            if sum(job.key.call in b.orphans for b in self._membership.bulletins) == others:
+                stop = incomplete(f"Job {job.label} was ended, as all its clients went away.")
+                self._node.jobs.stop_all(stop, job.key)
+
+    def _refuse_misaddressed(self) -> None:
+        """A block's owner may have joined only after the block was taken."""
+        for job in list(self._pending.values()):
+            try:
+                self._check_owner(job)
+            except InputError as error:
+                if self._has_begun(job):
+                    self._node.jobs.stop_all(Stop(status="bad_input", message=str(error)), job.key)
+                else:
+                    self._conclude(job, error)
+
+    # Events.
+
+    def _handle(self, event: events.Event) -> None:
+        match event:
+            case events.Failed(stop):
+                self._end(as_error(stop), as_error(stop))
+            case Stop(job=(_, number, _)) if number in self._pending:
+                if (job := self._pending[number]) is not self._current:
+                    self._conclude(job, as_error(event))
+            case Bulletin() | events.Ready():
+                if isinstance(event, Bulletin) and event.jobs:
+                    self._membership.bulletins.flush()
+                self._refuse_misaddressed()
+                self._read_bulletins()
+                self._pick_later()
+
+    def _read_bulletins(self) -> None:
+        members = self._membership.roster.members
+        for name, options in self.differing_options().items():
+            if self._warned.get(name) != members[name].incarnation:
+                self._warned[name] = members[name].incarnation
+                self._node.log.warning(
+                    "%s has other options than this daemon (%s), so no job can succeed. Restart "
+                    "one of the two with the other's.",
+                    name,
+                    options,
+                )
+        job = self._pending.get(key_of(INITIAL).call)
+        done = any(bulletin.initial_done for bulletin in self._membership.bulletins)
+        if done and job and job.keep and not (job.dormant or self._has_begun(job)):
+            self._node.log.info("The swarm has done the job %s already", INITIAL)
+            job.dormant = True
+            self._set_expiry(job, job.since)
+            self._post(0)
+        self._end_orphans()

@@ -1,0 +1,89 @@
+"""What the agents must know of one another's blocks, so that all set a solve up alike."""
+
+import hashlib
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from dcg_net.solvers import factor
+from dcg_net.solvers.collective import Tally
+from dcg_net.solvers.system import LocalMatrix
+from dcg_net.solvers.task import Task
+from dcg_net.values.arrays import Matrix, largest
+
+
+class Choice(IntEnum):
+    """The strongest preconditioner that `auto` can afford on a block. The highest holds for all."""
+
+    schwarz = 0
+    block = 1
+    jacobi = 2
+    none = 3
+
+
+@dataclass(frozen=True)
+class Study:
+    """What looking a matrix over has found."""
+
+    S: Matrix
+    """In the form that is quickest to multiply with."""
+    affordable: Choice = Choice.none
+    largest: float = 0.0
+
+
+def study(task: Task) -> Study:
+    """For a large matrix, or an operator, this is a long local step."""
+    S, n = task.block.S, task.block.indices.size
+    if isinstance(S, LinearOperator):
+        probe = np.cos(np.arange(n, dtype=float) ** 2)
+        LocalMatrix(S, 0, task.progress).multiply(probe, probe)
+        return Study(S, Choice.none, largest(probe))
+    if not sparse.issparse(S) and n > factor.SMALL and np.count_nonzero(S) < n * n / 10:
+        S = sparse.csr_array(S)
+    cheaper = Choice.jacobi if sparse.issparse(S) else Choice.block
+    return Study(S, Choice.schwarz if factor.affordable(S) else cheaper, largest(S))
+
+
+class Facts(NamedTuple):
+    """One agent's, or after a tally the swarm's: the greatest of each, and `matrices` added up.
+
+    A number beside its negative thus shows whether all agents have the same.
+    """
+
+    prepared: tuple[int, int]
+    """The key of the set-up that an agent still has, or 0, and its negative."""
+    measured: tuple[int, int]
+    """The same for the attempt in which it measured its starting point."""
+    affordable: int
+    largest_S: float
+    largest_s: float
+    size: int
+    length: int
+    furthest: int
+    """See `Task.headway`."""
+    timed: bool
+    """Whether there is a deadline."""
+    matrices: int
+    """A digest of the agent's name and matrix."""
+
+    def tally(self) -> Tally:
+        return Tally([*self.prepared, *self.measured, *self[2:-1]], [self.matrices])
+
+    @classmethod
+    def of(cls, tally: Tally) -> "Facts":
+        a, b, c, d, *others = tally.highs
+        return cls._make([(a, b), (c, d), *others, *tally.totals])
+
+
+def common(pair: tuple[int, int]) -> int:
+    """The number that all agents have, or 0 if they differ."""
+    return pair[0] if pair[0] == -pair[1] else 0
+
+
+def fingerprint(*parts: bytes) -> int:
+    """A digest of 60 bits that is never 0."""
+    return int.from_bytes(hashlib.blake2b(b"".join(parts), digest_size=8).digest()) >> 4 | 1
