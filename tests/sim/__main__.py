@@ -1,6 +1,7 @@
 """Play many schedules, or tell the story of one. Run it with scripts/simulate."""
 
 import argparse
+import gc
 import os
 import sys
 from collections import Counter
@@ -8,32 +9,32 @@ from multiprocessing import Pool
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from tests.sim.oracles import Violation, judge
-from tests.sim.plan import draw
-from tests.sim.world import World
+from tests.sim.kinds import played
+from tests.sim.oracles import Violation
 
 
 def outcome(seed):
+    world = played(seed)
     try:
-        return seed, judge(World(draw(seed)).play()), ""
+        return seed, f"{world.plan.kind} {world.judge()}", ""
     except Violation as violation:
         return seed, "FAILED", str(violation)
 
 
 def replay(seed):
-    plan = draw(seed)
-    world = World(plan).play()
-    print("ways in:", plan.ways_in, "firewalled:", sorted(plan.firewalled))
+    plan = (world := played(seed)).plan
+    print(f"{plan.kind}; ways in:", plan.ways_in, "firewalled:", sorted(plan.firewalled))
     for job, (_, options) in enumerate(plan.jobs):
         print(f"job {job}:", options, "neighbors:", *map("-".join, plan.neighbors(job).edges))
-    print(f"launched: {plan.launched}", *world.story, sep="\n")
+    print(f"launched: {plan.launched}, stepped: {plan.stepped}, latency: {plan.latency}")
+    print(*world.story, sep="\n")
     print("trace:", world.network.trace.hexdigest())
-    print(judge(world))
+    print(world.judge())
 
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/simulate", description=__doc__)
-    parser.add_argument("--schedules", type=int, default=5000)
+    parser.add_argument("--schedules", type=int, default=20_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--replay", type=int, metavar="SEED")
@@ -41,13 +42,14 @@ def main():
     if arguments.replay is not None:
         return replay(arguments.replay)
     seeds, tally = range(arguments.first, arguments.first + arguments.schedules), Counter()
+    gc.freeze()  # or each collection would look through all that the libraries have made
     with Pool(arguments.processes) as pool:
         for seed, ending, why in pool.imap_unordered(outcome, seeds, 10):
             tally[ending] += 1
             if why:
                 print(f"seed {seed}: {why}", flush=True)
-            if tally.total() % 500 == 0 or tally.total() == len(seeds):
-                counts = ", ".join(f"{count} {word}" for word, count in tally.most_common())
+            if tally.total() % 1000 == 0 or tally.total() == len(seeds):
+                counts = ", ".join(f"{count} {word}" for word, count in sorted(tally.items()))
                 print(f"{tally.total()} schedules: {counts}", flush=True)
     return 1 if tally["FAILED"] else 0
 

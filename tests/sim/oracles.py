@@ -20,11 +20,15 @@ def require(condition, text):
         raise Violation(text)
 
 
-def judge(world):
-    """Raise a Violation, or return how it ended: converged, stopped or left behind."""
+def require_no_hang(world):
     for error in world.loop.errors:
         raise Violation("exception: " + "".join(traceback.format_exception(error)))
     require(not world.hang, f"hang: {world.hang}")
+
+
+def judge(world):
+    """Raise a Violation, or return how it ended: converged, stopped or left behind."""
+    require_no_hang(world)
     for job in range(len(world.plan.jobs)):
         _check_answers(world, job)
     lives = [life for lives in world.lives.values() for life in lives]

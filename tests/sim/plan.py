@@ -54,6 +54,10 @@ class Plan:
     """The blocks and the options of each."""
     ways_in: dict[str, list[str]]
     faults: list[Fault] = field(default_factory=list)
+    kind: str = "jobs"
+    """Or a loop of calls, or serving. These take only index sets and options from `jobs`."""
+    stepped: bool = True
+    """Whether a loop's calls have steps. Without them, nobody skips a call or crashes."""
     firewalled: set = field(default_factory=set)
     operators: tuple = ()
     """Agents whose every product is an offloaded step."""
@@ -88,15 +92,30 @@ def draw(seed):
         sets = rng.choice([sets, _index_sets(rng, len(names))])
     ways_in = {name: [rng.choice(names[:k])] if k else [] for k, name in enumerate(names)}
     plan = Plan(seed, names, jobs, ways_in)
-    plan.launched = rng.random() < 0.2
-    plan.operators = tuple(name for name in names if rng.random() < 0.05)
+    plan.kind = ["loop", "serving", "jobs", "jobs", "loop"][seed % 5]
+    plan.launched = rng.random() < 0.2 and plan.kind == "jobs"
+    operators = 0.15 if plan.kind == "loop" else 0.05
+    plan.operators = tuple(name for name in names if rng.random() < operators)
     plan.stagger = rng.choice([0.0, 0.05, 2.0])
     plan.latency = rng.choice([0.0002, 0.002, 0.02])
     plan.peer_timeout = rng.choice([2.0, 3.0])
     if not plan.launched and rng.random() < 0.25:
         _add_firewalls(rng, plan)
     _add_faults(rng, plan)
+    if plan.kind != "jobs":
+        _spread_faults(rng, plan)
     return plan
+
+
+def _spread_faults(rng, plan):
+    """Over a longer life, in which a daemon's block may change."""
+    agents, first = len(plan.names), plan.faults[0]
+    first.changes = False
+    if first.after[0] != "started":
+        first.after = rng.choice(["began", "returned"]), rng.randint(1, 3 * agents)
+    if plan.kind == "loop" and rng.random() < 0.2:
+        plan.stepped = False
+        plan.faults = [f for f in plan.faults if f.kind not in ("kill", "power cut")]
 
 
 def _index_sets(rng, agents):

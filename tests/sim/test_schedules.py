@@ -7,18 +7,20 @@ from collections import Counter
 
 import pytest
 
+from dcg_net.agent.jobs.order import Order
+from dcg_net.agent.jobs.solve import block_digest
+from dcg_net.agent.serving.server import Server
 from dcg_net.net import link
 from tests.daemons import WAIT
-from tests.sim.oracles import Violation, judge
-from tests.sim.plan import draw
-from tests.sim.world import World
+from tests.sim.kinds import played
+from tests.sim.oracles import Violation
 
 
 def play(seeds):
     endings = Counter()
     for seed in seeds:
         try:
-            endings[judge(World(draw(seed)).play())] += 1
+            endings[played(seed).judge()] += 1
         except Violation as violation:
             violation.add_note(f"scripts/simulate --replay {seed}")
             raise
@@ -39,7 +41,7 @@ def test_a_longer_set(first):
 
 @pytest.mark.slow
 def test_a_seed_replays_exactly_in_another_process(pytestconfig):
-    world = World(draw(13)).play()
+    world = played(13)
     assert len(world.struck) > 1
     output = subprocess.check_output(
         [sys.executable, "-m", "tests.sim", "--replay", "13"],
@@ -65,3 +67,24 @@ def test_the_simulator_catches_a_missing_epoch_check(monkeypatch):
     monkeypatch.setattr(link, "read_solver_frame", unchecked)
     with pytest.raises(Violation):
         play(range(50))
+
+
+def test_the_simulator_catches_calls_that_pair_by_counting_alone(monkeypatch):
+    monkeypatch.setattr(Order, "key", lambda order, step: order.next)
+    assert any(wrongly_paired(seed) for seed in range(0, 100, 5))
+
+
+def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkeypatch):
+    def same_block(server, new, kept):
+        return getattr(kept.outcome, "block_id", "") == block_digest(new.task).hex()
+
+    monkeypatch.setattr(Server, "_is_second_try", same_block)
+    assert any(wrongly_paired(seed) for seed in range(1, 100, 5))
+
+
+def wrongly_paired(seed):
+    try:
+        played(seed).judge()
+    except Violation as violation:
+        return str(violation).startswith(("wrong pairing", "wrong answer"))
+    return False

@@ -22,6 +22,7 @@ from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.task import Task
 from tests.sim.loop import PROCESS, Hang, Process, VirtualLoop
 from tests.sim.network import Network
+from tests.sim.oracles import judge
 from tests.sim.plan import PATIENCE
 
 PORT = 7001
@@ -64,7 +65,7 @@ class World(logging.Handler):
         self._hosts = {name: self._new_host() for name in plan.names}
         self.ways_in = {name: list(names) for name, names in plan.ways_in.items()}
         self._events, self._waiters, self._latest = Counter(), [], plan.names[0]
-        self._ordered, self._ending = 0, False
+        self._ordered, self.faults_over = 0, False
 
     def play(self):
         logger = logging.getLogger("dcg_net")
@@ -79,6 +80,9 @@ class World(logging.Handler):
             logger.handlers, logger.propagate = before[:2]
             logger.setLevel(before[2])
         return self
+
+    def judge(self):
+        return judge(self)
 
     def now(self, name):
         return self.lives[name][-1]
@@ -121,11 +125,13 @@ class World(logging.Handler):
             return False
         if self.plan.launched and self._ordered == len(self.plan.jobs):
             return bool(self.struck or not self.plan.faults)
-        mending = sum(f.seconds is not None for _, f in self.struck) - self._events["mended"]
-        return not mending and all(
+        return not self._mending() and all(
             name in self.lost or not any(life.process.alive for life in lives)
             for name, lives in self.lives.items()
         )
+
+    def _mending(self):
+        return sum(f.seconds is not None for _, f in self.struck) - self._events["mended"]
 
     # A daemon.
 
@@ -228,6 +234,8 @@ class World(logging.Handler):
                 await self._until(lambda: self._events["delivery"] >= enough or ends())
         while not self._running():
             await self._until(self._running)
+        if self.faults_over:
+            return
         name = self._choose(fault.victim, self._running())
         if not self.struck:
             self.formed = self._all_began()

@@ -138,7 +138,7 @@ class Neighborhood:
         leaders = place.leaders if place else []
         at_ease = self._agreed_tag == self.tag and len(leaders) == 1 and not someone_left
         wanted: dict[str, tuple[str, int] | None] = {} if at_ease else dict.fromkeys(ways_in)
-        troubled = roster.settled and roster.epoch > self._agreed_epoch
+        troubled = self._gossip.formed and roster.epoch > self._agreed_epoch
         if troubled and place and leaders[1:] and leaders[place.group] == roster.own.name:
             # Only ways in tie separate groups together, and those may have died with a daemon.
             names.append(leaders[place.group - 1])

@@ -1,0 +1,13 @@
+"""The world that plays a seed's schedule."""
+
+from tests.sim.loops import LoopWorld
+from tests.sim.plan import draw
+from tests.sim.serving import ServingWorld
+from tests.sim.world import World
+
+WORLDS = {"jobs": World, "loop": LoopWorld, "serving": ServingWorld}
+
+
+def played(seed):
+    plan = draw(seed)
+    return WORLDS[plan.kind](plan).play()

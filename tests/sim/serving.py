@@ -1,0 +1,105 @@
+"""Serving daemons, with clients that come in any order, go away, cancel, or never come."""
+
+import asyncio
+
+from dcg_net import Block, Result
+from dcg_net.agent.serving.server import Server
+from dcg_net.agent.serving.submission import Submission
+from dcg_net.solvers.options import SolverOptions
+from tests.sim.lasting import LastingWorld
+from tests.sim.oracles import require
+
+LAST, AGAIN = 1000, 2000
+"""Two jobs after all faults. They have one id, and at the first agent the same block."""
+
+MISHAPS = ["never", "late", "leaves", "leaves", "tries again", "tries again", "cancels"]
+
+
+class ServingWorld(LastingWorld):
+    def __init__(self, plan):
+        super().__init__(plan)
+        rng = self.chance("serving")
+        self.period = 300 * plan.latency + 0.05
+        self.times = [self.period * rng.choice([0, 0, 1, 3]) for _ in range(rng.randint(1, 4))]
+        self.unrest = rng.choice([0, 0.1, 0.3])
+        self._served, self._withdrawn = set(), set()
+
+    def options(self, problem):
+        return self.plan.jobs[0][1]
+
+    def _blocks(self, problem):
+        if problem == (AGAIN,):
+            first, *others = self.blocks((LAST,))
+            return [first, *(Block(block.indices, block.S, 1 - block.s) for block in others)]
+        return super()._blocks(problem)
+
+    async def _work(self, life):
+        name = life.process.name
+        server = Server(life.node, SolverOptions(**self.options(None)))
+        await asyncio.gather(*(self._client(life, server, k) for k in range(len(self.times))))
+        await self.calm()
+        self._served.add((name, "all"))
+        self.mark("served")
+        # Clients of a crashed daemon start over, and must not keep these waiting past patience.
+        await self._until(lambda: all(self._is_ready(other) for other in self.plan.names))
+        for problem in (LAST,), (AGAIN,):
+            if self.heals:
+                await self._submit(name, server, problem, "last", None)
+                await asyncio.sleep(self.rng.choice([0, 0.5]))
+        await self.stay(life)
+
+    def _is_ready(self, name):
+        return (name, "all") in self._served or name in self.lost
+
+    async def _client(self, life, server, job):
+        name, names = life.process.name, self.plan.names
+        rng, shared = self.chance(name, job, len(self.lives[name])), self.chance(job)
+        mishap = rng.choice(MISHAPS) if rng.random() < self.unrest else None
+        seconds = self.period * rng.choice([0, 0.02, 0.1, 0.3, 2])
+        timed = shared.random() < 0.4 and rng.random() < 0.7
+        deadline = self.period * rng.choice([0.05, 0.2, 0.8, 4]) if timed else None
+        if (name, job) in self._served or mishap == "never":
+            self._withdrawn.update([job] if name == names[0] else [])
+            self.mark("withdrawn")
+            return
+        await asyncio.sleep(self.times[job] + self.period * rng.choice([0, 0, 0.1, 0.5]))
+        await asyncio.sleep(seconds * (mishap == "late"))
+        if shared.random() < 0.3:  # the first agent's client has the wrong file, and withdraws it
+            if name == names[0] and job not in self._withdrawn:
+                await self._submit(name, server, (job, "wrong"), str(job), None, seconds)
+                self._withdrawn.add(job)
+                self.mark("withdrawn")
+            elif name == names[-1]:
+                await self._until(lambda: job in self._withdrawn or names[0] in self.lost)
+        if mishap == "cancels":
+            self.loop.call_later(seconds, server.cancel, str(job), lambda _: None)
+        if mishap in ("leaves", "tries again"):
+            if await self._submit(name, server, (job,), str(job), deadline, seconds):
+                mishap = "leaves"
+            await asyncio.sleep(self.period * rng.choice([0, 1]))
+        if mishap != "leaves":
+            await self._submit(name, server, (job,), str(job), deadline)
+        self._served.add((name, job))
+
+    async def _submit(self, name, server, problem, job_id, deadline, stays=None):
+        """Says whether the outcome came within the seconds that the client `stays`."""
+        again = any((r.name, r.problem) == (name, problem) for r in self.records)
+        record, answer = self.record(name, problem, None if again else deadline), asyncio.Future()
+        task = self.task(name, problem)
+        leave = server.submit(Submission(job_id, task, deadline), answer.set_result)
+        await asyncio.wait([answer], timeout=stays)
+        if answer.done():
+            server.recent.claim(answer.result())
+            self.conclude(record, answer.result().outcome)
+        else:
+            leave()
+        return answer.done()
+
+    def judge(self):
+        super().judge()
+        for record in self.records:
+            done = isinstance(record.outcome, Result)
+            require(not (done and "wrong" in record.problem), "wrong answer: a withdrawn block")
+            if record.problem[0] >= LAST:
+                require(done and record.outcome.converged, f"healed in vain: {record.outcome}")
+        return "converged" if self.heals else "stopped"
