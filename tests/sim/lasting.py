@@ -14,6 +14,9 @@ from tests.problems import random_blocks, whole
 from tests.sim.oracles import require, require_no_hang
 from tests.sim.world import World
 
+LAST = 1000
+"""The step or job that comes after all faults and mishaps."""
+
 
 @dataclass
 class Record:
@@ -74,12 +77,20 @@ class LastingWorld(World):
         return self.through | self.lost == set(self.plan.names)
 
     def judge(self):
+        """A wrong answer is the worst, and so is looked for first."""
+        self.check_answers()
         require_no_hang(self)
         for record in self.records:
             require(not isinstance(record.outcome, InputError), f"wrong error: {record.outcome}")
             self._check_lateness(record)
+            if record.problem[0] >= LAST and self.heals:
+                done = isinstance(record.outcome, Result) and record.outcome.converged
+                require(done, f"healed in vain: {record.outcome}")
+        return "converged" if self.heals else "stopped"
+
+    def check_answers(self):
         results = [record for record in self.records if isinstance(record.outcome, Result)]
-        for solve_id in {record.outcome.solve_id for record in results}:
+        for solve_id in dict.fromkeys(record.outcome.solve_id for record in results):
             self._check_solve([r for r in results if r.outcome.solve_id == solve_id])
 
     @property

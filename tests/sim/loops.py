@@ -4,15 +4,12 @@ import asyncio
 
 import numpy as np
 
-from dcg_net import DcgError, Result, StepMissed
+from dcg_net import DcgError, StepMissed
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.jobs.work import Share, Sum
 from dcg_net.agent.node import CANCELLED
-from tests.sim.lasting import LastingWorld
+from tests.sim.lasting import LAST, LastingWorld
 from tests.sim.oracles import require
-
-LAST = 1000
-"""The step that comes after all faults and mishaps."""
 
 MISHAPS = ["skip", "late", "late", "cancel", "cancel", "cancel at once", "long step"]
 
@@ -98,18 +95,11 @@ class LoopWorld(LastingWorld):
         self.conclude(record, outcome)
         return outcome
 
-    def judge(self):
-        super().judge()
+    def check_answers(self):
+        super().check_answers()
         for record in self.records:
             if isinstance(record.outcome, np.ndarray):
                 self._check_sum(record)
-        if not self.heals:
-            return "stopped"
-        for record in self.records:
-            if record.problem[0] == LAST:
-                done = isinstance(record.outcome, Result) and record.outcome.converged
-                require(done, f"healed in vain: {record.outcome}")
-        return "converged"
 
     def _check_sum(self, record):
         blocks, (step, place) = self.blocks(record.problem), record.problem

@@ -6,11 +6,11 @@ from dcg_net import Block, Result
 from dcg_net.agent.serving.server import Server
 from dcg_net.agent.serving.submission import Submission
 from dcg_net.solvers.options import SolverOptions
-from tests.sim.lasting import LastingWorld
+from tests.sim.lasting import LAST, LastingWorld
 from tests.sim.oracles import require
 
-LAST, AGAIN = 1000, 2000
-"""Two jobs after all faults. They have one id, and at the first agent the same block."""
+AGAIN = 2 * LAST
+"""A job with the id of the last one, and at the first agent with its block too."""
 
 MISHAPS = ["never", "late", "leaves", "leaves", "tries again", "tries again", "cancels"]
 
@@ -95,11 +95,8 @@ class ServingWorld(LastingWorld):
             leave()
         return answer.done()
 
-    def judge(self):
-        super().judge()
+    def check_answers(self):
+        super().check_answers()
         for record in self.records:
-            done = isinstance(record.outcome, Result)
-            require(not (done and "wrong" in record.problem), "wrong answer: a withdrawn block")
-            if record.problem[0] >= LAST:
-                require(done and record.outcome.converged, f"healed in vain: {record.outcome}")
-        return "converged" if self.heals else "stopped"
+            solved = isinstance(record.outcome, Result)
+            require(not (solved and "wrong" in record.problem), "wrong answer: a withdrawn block")
