@@ -29,7 +29,7 @@ _NUMBER = (int, float)
 _REPORT_TYPES: dict[str, Any] = {
     **dict.fromkeys(("message", "method", "preconditioner", "solve_id", "block_id"), str),
     **dict.fromkeys(("job", "follows"), str),
-    **dict.fromkeys(("iterations", "agents", "unknowns", "recoveries"), int),
+    **dict.fromkeys(("iterations", "agents", "unknowns", "recoveries", "exact_relay"), int),
     **dict.fromkeys(("residual_norm", "relative_residual", "condition_estimate"), _NUMBER),
     **dict.fromkeys(("seconds", "traffic", "graph"), dict),
     "history": list,

@@ -90,6 +90,7 @@ def command(
     max_iterations: o.MaxIterations = None,
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
+    relay: o.Relay = None,
     x0: o.X0 = None,
     deadline: o.Deadline = None,
     out: o.PartOut = None,

@@ -14,6 +14,7 @@ def command(
     max_iterations: o.MaxIterations = None,
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
+    relay: o.Relay = None,
     deadline: o.Deadline = None,
 ) -> None:
     """Solve the paper's ten-sensor problem on ten local daemons.

@@ -20,6 +20,7 @@ class PreconditionerChoice(StrEnum):
     jacobi = "jacobi"
     block = "block"
     schwarz = "schwarz"
+    tree = "tree"
 
 
 class LogFormatChoice(StrEnum):
@@ -58,7 +59,7 @@ Preconditioner = Annotated[
     PreconditionerChoice | None,
     _in(
         _SOLVER,
-        "auto (the default), none, jacobi, block or schwarz.",
+        "auto (the default), none, jacobi, block, schwarz or tree.",
         case_sensitive=False,
         metavar="NAME",
     ),
@@ -75,6 +76,14 @@ Reorthogonalize = Annotated[
     switch("--reorthogonalize", "Keep CG's finite-step guarantee in floating point.", _SOLVER),
 ]
 Rho = Annotated[float | None, _in(_SOLVER, "ADMM's penalty. Default: a typical diagonal entry.")]
+Relay = Annotated[
+    int | None,
+    _in(
+        _SOLVER,
+        "How many indices a link of the tree may carry that its two ends do not share. Default 0.",
+        metavar="N",
+    ),
+]
 X0 = Annotated[
     Path | None, _in(_SOLVER, "A starting point: a solution, or an agent's result.", metavar="FILE")
 ]
@@ -153,7 +162,7 @@ Rhs = Annotated[
 
 def solver_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those among a command's `arguments`, say `locals()`, that were given for the solver."""
-    names = "method preconditioner rtol atol max_iterations reorthogonalize rho"
+    names = "method preconditioner rtol atol max_iterations reorthogonalize rho relay"
     return _given(arguments, names)
 
 

@@ -31,6 +31,7 @@ def command(
     max_iterations: o.MaxIterations = None,
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
+    relay: o.Relay = None,
     x0: o.X0 = None,
     deadline: o.Deadline = None,
     peer_timeout: o.PeerTimeout = None,

@@ -18,12 +18,13 @@ from dcg_net.net.runner import Runner, frame_on, outcome_of
 from dcg_net.net.topology import Place
 from dcg_net.net.workers import Workers
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import Lane, StepName, Tally
+from dcg_net.solvers.collective import Lane, Rider, StepName, Tally, Trouble
 from dcg_net.values.arrays import Vector
 
 T = TypeVar("T")
 
 _ROW = struct.Struct("<II")  # an agent's rank, and the length of its row
+_pack, _unpack = msgpack.packb, msgpack.unpackb
 
 
 class Channel:
@@ -49,12 +50,12 @@ class Channel:
         self.jobs = 0
         """How many have begun on this channel."""
         self._workers, self._across, self._gathers = workers, across, 0
-        number = {name: k for k, name in enumerate(place.neighbors)}
+        self.tree = place.tree
         self._wiring = Wiring(
             tag,
             links,
-            None if place.parent is None else number[place.parent],
-            [number[name] for name in place.children],
+            self.tree.parent,
+            self.tree.children,
             map(and_, itertools.count(1), itertools.repeat(2**32 - 1)),
             traffic,
         )
@@ -81,23 +82,50 @@ class Channel:
     async def swap(self, parcels: list[bytes]) -> list[bytes]:
         number = next(self._wiring.numbers)
         self.traffic.exchanges += 1
-        for link, parcel in zip(self.links, parcels, strict=True):
-            self._send(link, number, parcel)
-        return [await self._receive(link, number) for link in self.links]
+        for k, parcel in enumerate(parcels):
+            self._send(k, number, parcel)
+        return [await self._receive(k, number) for k in range(len(self.links))]
 
-    async def tally(self, own: Tally) -> Tally:
-        def combine(rows: Sequence[bytes], start: Tally | None = own) -> bytes:
-            tallies = [Tally(*msgpack.unpackb(row)) for row in rows]
-            return msgpack.packb(reduce(Tally.plus, [start, *tallies] if start else tallies))  # type: ignore[no-any-return]
-
-        total = await self._up_and_down(combine)
-        if self.groups > 1:
-            total = combine(await self._across_groups(total), None)
-        return Tally(*msgpack.unpackb(total))
+    async def tally(self, own: Tally, rider: Rider | None = None, whole: bool = True) -> Tally:
+        number, (parent, children) = self._begin_sum(), self.tree[:2]
+        if rider:
+            await rider.prepare()
+        total, trouble = own, rider.trouble if rider else Trouble.DECLINED
+        below: list[Any] = []
+        for k in children:
+            highs, totals, worst, cargo = _unpack(await self._receive(k, number))
+            total, trouble = total.plus(Tally(highs, totals)), max(trouble, worst)
+            below.append(cargo)
+        cargo = None
+        if rider and not trouble:
+            cargo, trouble = await rider.up(below), rider.trouble
+        if parent is not None:
+            self._send(parent, number, _pack([*total, int(trouble), cargo]))
+            highs, totals, trouble, cargo = _unpack(await self._receive(parent, number))
+            total = Tally(highs, totals)
+        below = [None] * len(children)
+        if rider and not trouble:
+            below = await rider.down(None if parent is None else cargo)
+        for k, cargo in zip(children, below, strict=True):
+            self._send(k, number, _pack([*total, int(trouble), cargo]))
+        if whole and self.groups > 1:
+            rows = list(map(_unpack, await self._across_groups(_pack([*total, int(trouble)]))))
+            total = reduce(Tally.plus, (Tally(*row[:2]) for row in rows))
+            trouble = max(row[2] for row in rows)
+        if rider:
+            rider.end(Trouble(trouble))
+        return total
 
     async def gather(self, row: bytes) -> list[bytes]:
-        own = _ROW.pack(self.place.rank, len(row)) + row
-        joined = await self._up_and_down(lambda below: b"".join([own, *below]))
+        number, (parent, children) = self._begin_sum(), self.tree[:2]
+        joined = _ROW.pack(self.place.rank, len(row)) + row
+        for k in children:
+            joined += await self._receive(k, number)
+        if parent is not None:
+            self._send(parent, number, joined)
+            joined = await self._receive(parent, number)
+        for k in children:
+            self._send(k, number, joined)
         if self.groups > 1:
             joined = b"".join(await self._across_groups(joined))
         rows, end, opening, gap = [b""] * len(self.names), 0, _ROW.unpack_from, _ROW.size
@@ -130,18 +158,9 @@ class Channel:
             if name is None:
                 future.cancel()  # after an abort, a step that has not begun never does
 
-    async def _up_and_down(self, combine: Callable[[list[bytes]], bytes]) -> bytes:
-        """Send the parent what `combine` makes of the children's payloads. All get the root's."""
-        wiring, links = self._wiring, self.links
-        number = next(wiring.numbers)
+    def _begin_sum(self) -> int:
         self.traffic.global_sums += 1
-        payload = combine([await self._receive(links[k], number) for k in wiring.children])
-        if wiring.parent is not None:
-            self._send(links[wiring.parent], number, payload)
-            payload = await self._receive(links[wiring.parent], number)
-        for k in wiring.children:
-            self._send(links[k], number, payload)
-        return payload
+        return next(self._wiring.numbers)
 
     async def _across_groups(self, rows: bytes) -> list[bytes]:
         self._gathers += 1
@@ -151,13 +170,14 @@ class Channel:
     def _plan(self, vectors: int, scalars: int | None) -> Round:
         return plan_round(self._wiring, self.overlap.stacked(vectors) if vectors else None, scalars)
 
-    def _send(self, link: Link, number: int, payload: bytes) -> None:
+    def _send(self, k: int, number: int, payload: bytes) -> None:
         frame = write_solver_frame(self.tag, number, payload)
-        link.connection.send(frame)
+        self.links[k].connection.send(frame)
         self.traffic.messages += 1
         self.traffic.bytes += len(frame)
 
-    async def _receive(self, link: Link, number: int) -> bytes:
+    async def _receive(self, k: int, number: int) -> bytes:
+        link = self.links[k]
         frame = link.inbox.popleft() if link.inbox else await frame_on(link)
         _, found, payload = read_solver_frame(frame)
         if found != number:

@@ -27,7 +27,7 @@ MAX_STRANGERS = 512
 """Connections that have not finished their handshake. The oldest makes room for a new one."""
 
 MAX_CLIENTS = 128
-"""Clients' connections. One that asks nothing just now makes room for a new one."""
+"""That wait for a job. Of twice as many connections, an idle one makes room for a new one."""
 
 UPLOAD_SECONDS = 60.0
 """How long a client may take to send a request, once it has begun to."""

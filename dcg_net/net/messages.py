@@ -53,6 +53,8 @@ class Hello(Message):
     proof: bytes = b""
     tag: Number | None = None
     """Of the sender's roster. Agents with the same one need not send it to each other."""
+    formed: bool = False
+    """Whether the sender knows that its swarm has begun a job."""
 
 
 class Adopt(Message):

@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dcg_net.solvers import superlu
 from dcg_net.solvers.collective import Lane, StepName
+from dcg_net.solvers.preconditioners import superlu
 
 T = TypeVar("T")
 
@@ -40,8 +40,9 @@ class Workers:
         if name is None:
             return self._start(step, lane)
         series = self._named.setdefault(lane, {})
-        if any(known.series != name.series for known in series):
-            self._drop(lane)
+        for old in list(series):
+            if old.series != name.series or (old.number == name.number and old != name):
+                series.pop(old).cancel()
         known = series.get(name)
         if known is None or (known.done() and known.exception()):
             series[name] = self._start(step, lane)
@@ -50,8 +51,10 @@ class Workers:
 
     def close(self) -> None:
         """The threads end once their present steps have."""
-        for lane in self._named:
-            self._drop(lane)
+        for series in self._named.values():
+            for future in series.values():
+                future.cancel()
+        self._named.clear()
         for thread in self._threads.values():
             thread.shutdown()
         self._threads.clear()
@@ -60,11 +63,6 @@ class Workers:
         if lane not in self._threads:
             self._threads[lane] = _Thread(lane)
         return asyncio.get_running_loop().run_in_executor(self._threads[lane], step)
-
-    def _drop(self, lane: Lane) -> None:
-        for future in self._named[lane].values():
-            future.cancel()
-        self._named[lane].clear()
 
 
 class _Thread(Executor):

@@ -8,7 +8,7 @@ now and then. They return the first iterate that met the target.
 import numpy as np
 
 from dcg_net.solvers.collective import Collective
-from dcg_net.solvers.factor import Factor
+from dcg_net.solvers.preconditioners.factor import Factor
 from dcg_net.solvers.sweep import Sweep
 from dcg_net.solvers.vectors import weighted_dot
 from dcg_net.values.arrays import Matrix, Vector

@@ -2,8 +2,13 @@
 
 from collections.abc import Sequence
 
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.preconditioners.factor import MAX_DENSE
 from dcg_net.solvers.result import Status
 from dcg_net.values.names import counted, listing
+
+SLOW = 10
+"""From so many iterations on, a relay is worth mentioning."""
 
 _ADVICE = {
     "converged": "Converged in {iterations}, to a relative residual of {relative}.",
@@ -26,12 +31,31 @@ _ADMM_STALLED = (
 
 
 def advice(status: Status, method: str, preconditioner: str, steps: int, relative: float) -> str:
-    stronger = "fewer agents" if preconditioner == "schwarz" else _STRONGEST
+    stronger = "fewer agents" if preconditioner in ("schwarz", "tree") else _STRONGEST
     if method == "admm":
         stronger = f"another --rho, or {_STRONGEST}"
     stalled = (status, method) == ("stagnated", "admm")
     return (_ADMM_STALLED if stalled else _ADVICE[status]).format(
         iterations=counted(steps, "iteration"), relative=f"{relative:.2g}", stronger=stronger
+    )
+
+
+def relay_hint(options: SolverOptions, status: Status, steps: int, exact_relay: int) -> str:
+    slow = status in ("max_iterations", "deadline") or (status == "converged" and steps >= SLOW)
+    if not (
+        slow and options.relay < exact_relay <= MAX_DENSE and options.resolve("tree") == "tree"
+    ):
+        return ""
+    return (
+        f" With --relay {exact_relay} the elimination along the tree would be exact, and take "
+        "about one iteration; agents then see entries that they do not hold."
+    )
+
+
+def row_warning(relative: float) -> str:
+    return (
+        f" Warning: with each row divided by its diagonal entry it is {relative:.2g}, so the rows "
+        "with small entries may be unsolved; rescale the rows, or lower --rtol."
     )
 
 

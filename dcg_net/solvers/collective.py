@@ -1,10 +1,11 @@
 """The seam between the numerical methods and the network."""
 
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from enum import IntEnum
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from dcg_net.problem.overlap import Overlap
-from dcg_net.values.arrays import Vector
+from dcg_net.values.arrays import Indices, Vector
 
 T = TypeVar("T")
 
@@ -17,6 +18,48 @@ PRIME = 2**61 - 1
 class StepName(NamedTuple):
     series: int
     number: int
+    version: int = 0
+    """A new one replaces the old."""
+
+
+SELF = -1
+
+
+class Tree(NamedTuple):
+    """The spanning tree around one agent. Neighbors are numbered in the order of their names."""
+
+    parent: int | None
+    children: list[int]
+    parents: list[int | None]
+    """Of each neighbor: another neighbor, SELF, or None for any other agent and for none."""
+    relay: int
+    """How many indices cross the link to the parent, beyond those that its two ends share."""
+    crossing: Callable[[int], Indices]
+    """The indices that are held on both sides of the link to the parent or a child, ascending."""
+
+
+class Trouble(IntEnum):
+    NONE = 0
+    NOT_DEFINITE = 1
+    DECLINED = 2
+
+
+class Rider(Protocol):
+    """Work that goes up and down the tree on the frames of a tally, if all agents bring it."""
+
+    trouble: Trouble
+
+    async def prepare(self) -> None:
+        """Before the children are waited for."""
+
+    async def up(self, below: list[Any]) -> Any:
+        """From the children's cargo to the parent's. It is skipped after any trouble."""
+
+    async def down(self, above: Any) -> list[Any]:
+        """From the parent's cargo, or None at a root, to the children's."""
+
+    def end(self, trouble: Trouble) -> None:
+        """With the worst trouble in the whole swarm."""
 
 
 class Tally(NamedTuple):
@@ -41,6 +84,7 @@ class Collective(Protocol):
     overlap: Overlap
     names: list[str]
     """Of the whole swarm, sorted."""
+    tree: Tree
     groups: int
     is_root: bool
     """True for one agent in each group."""
@@ -60,8 +104,8 @@ class Collective(Protocol):
     def gather(self, row: bytes) -> Awaitable[list[bytes]]:
         """Get every agent's `row`, from all groups, in the order of `names`."""
 
-    def tally(self, own: Tally) -> Awaitable[Tally]:
-        """Combine every agent's tally, from all groups."""
+    def tally(self, own: Tally, rider: Rider | None = None, whole: bool = True) -> Awaitable[Tally]:
+        """Combine the tallies of the `whole` swarm, or else of the group."""
 
     def repeat(self, rounds: Coroutine[Any, Any, T]) -> Awaitable[T]:
         """Await a long run of `rounds`, which then resumes without going through its callers."""

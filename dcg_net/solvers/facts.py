@@ -1,6 +1,5 @@
 """What the agents must know of one another's blocks, so that all set a solve up alike."""
 
-import hashlib
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -9,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from dcg_net.solvers import factor
 from dcg_net.solvers.collective import Tally
+from dcg_net.solvers.preconditioners import factor
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Matrix, largest
@@ -42,7 +41,7 @@ def study(task: Task) -> Study:
         probe = np.cos(np.arange(n, dtype=float) ** 2)
         LocalMatrix(S, 0, task.progress).multiply(probe, probe)
         return Study(S, Choice.none, largest(probe))
-    if not sparse.issparse(S) and n > factor.SMALL and np.count_nonzero(S) < n * n / 10:
+    if n > factor.SMALL and not sparse.issparse(S) and np.count_nonzero(S) < n * n / 10:
         S = sparse.csr_array(S)
     cheaper = Choice.jacobi if sparse.issparse(S) else Choice.block
     return Study(S, Choice.schwarz if factor.affordable(S) else cheaper, largest(S))
@@ -58,7 +57,14 @@ class Facts(NamedTuple):
     """The key of the set-up that an agent still has, or 0, and its negative."""
     measured: tuple[int, int]
     """The same for the attempt in which it measured its starting point."""
+    eliminated: tuple[int, int]
+    """The same for the matrices that were last eliminated along the tree."""
+    rung: int
+    """Which of the tree's shifts they took."""
     affordable: int
+    fit: int
+    relayed_fit: int
+    exact_relay: int
     largest_S: float
     largest_s: float
     size: int
@@ -71,19 +77,10 @@ class Facts(NamedTuple):
     """A digest of the agent's name and matrix."""
 
     def tally(self) -> Tally:
-        return Tally([*self.prepared, *self.measured, *self[2:-1]], [self.matrices])
+        pairs = [*self.prepared, *self.measured, *self.eliminated]
+        return Tally([*pairs, *self[3:-1]], [self.matrices])
 
     @classmethod
     def of(cls, tally: Tally) -> "Facts":
-        a, b, c, d, *others = tally.highs
-        return cls._make([(a, b), (c, d), *others, *tally.totals])
-
-
-def common(pair: tuple[int, int]) -> int:
-    """The number that all agents have, or 0 if they differ."""
-    return pair[0] if pair[0] == -pair[1] else 0
-
-
-def fingerprint(*parts: bytes) -> int:
-    """A digest of 60 bits that is never 0."""
-    return int.from_bytes(hashlib.blake2b(b"".join(parts), digest_size=8).digest()) >> 4 | 1
+        a, b, c, d, e, f, *others = tally.highs
+        return cls._make([(a, b), (c, d), (e, f), *others, *tally.totals])

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal, TypeAlias
 from pydantic import BaseModel, ConfigDict, Field
 
 Method: TypeAlias = Literal["cg", "cg-classic", "admm"]
-PreconditionerName: TypeAlias = Literal["auto", "none", "jacobi", "block", "schwarz"]
+PreconditionerName: TypeAlias = Literal["auto", "none", "jacobi", "block", "schwarz", "tree"]
 
 
 class SolverOptions(BaseModel):
@@ -22,6 +22,8 @@ class SolverOptions(BaseModel):
     reorthogonalize: bool = False
     rho: float | None = Field(default=None, gt=0)
     """ADMM's penalty. None takes the geometric mean of the blocks' diagonal entries."""
+    relay: int = Field(default=0, ge=0, lt=2**53)
+    """The most indices that a link of the tree may carry beyond those that its ends share."""
 
     misplaced: ClassVar[dict[str, str]] = dict.fromkeys(
         ("peer_timeout", "patience"), "holds for every solve. Give it to Swarm(...) or Agent(...)."

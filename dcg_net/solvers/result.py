@@ -66,6 +66,8 @@ class Result:
     preconditioner: str = "none"
     condition_estimate: float | None = None
     """Of the preconditioned matrix, from CG's own coefficients; a lower bound."""
+    exact_relay: int | None = None
+    """The least `relay` with which the elimination along the tree leaves no index out."""
     seconds: dict[str, float] = field(default_factory=dict)
     """`startup`, `setup` and `iterate`."""
     traffic: dict[str, int] = field(default_factory=dict)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dcg_net.solvers.collective import Collective
-from dcg_net.solvers.steps import Steps
+from dcg_net.solvers.preconditioners.steps import Steps
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.values.arrays import Vector
 

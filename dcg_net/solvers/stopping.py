@@ -6,18 +6,18 @@ proves S indefinite or the system inconsistent.
 """
 
 from collections.abc import Callable, Coroutine
-from math import inf, isfinite, sqrt
-from operator import itemgetter
+from math import inf, isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcg_net.solvers.collective import Collective
+from dcg_net.solvers.preconditioners import Preconditioner
+from dcg_net.solvers.residuals import Iterate, Residuals
 from dcg_net.solvers.result import Status
 from dcg_net.solvers.sweep import Sweep
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import Measured, Progress
-from dcg_net.solvers.vectors import weighted_dot
 from dcg_net.values.arrays import Vector
 
 EPSILON = float(np.finfo(float).eps)
@@ -25,11 +25,11 @@ EPSILON = float(np.finfo(float).eps)
 IDLE_SWEEPS = 2
 """After this many sweeps in a row that each gain under a tenth, the solve has stagnated."""
 
+ROW_SLACK = 100
+"""With its rows scaled, the relative residual may be this many times the tolerance."""
 
-class Iterate(NamedTuple):
-    x: Vector
-    r: Vector
-    norm: float
+DIRECT_GAIN = 100
+"""While a pass along the tree cuts the residual this many times, CG has nothing to add to it."""
 
 
 class Ending(NamedTuple):
@@ -38,140 +38,168 @@ class Ending(NamedTuple):
     norm: float
     rhs_norm: float
     longest: Sweep | None = None
+    doubt: float = 0.0
+    """The relative residual with scaled rows, if it has stayed too large."""
 
 
 class Referee:
-    """Runs sweeps on one group's system, and judges them."""
+    """Runs sweeps on one group's system, and judges them. `open` comes first, and `ending` last."""
 
     def __init__(
+        self, net: Collective, S: LocalMatrix, progress: Progress, length: int, limit: int
+    ) -> None:
+        self._net, self._S, self._progress, self._limit = net, S, progress, limit
+        self._residuals = Residuals(net, S, progress, length)
+        self._status: Status = "max_iterations"
+        self._longest: Sweep | None = None
+        self._is_direct = False
+        self._zero: Iterate
+        self._best: Iterate
+        self._tolerance = self._row_tolerance = 0.0
+
+    @property
+    def is_done(self) -> bool:
+        return self._is_good(self._best) or self._is_spent
+
+    @property
+    def _is_spent(self) -> bool:
+        return self._progress.iterations >= self._limit or self._residuals.late
+
+    async def open(
         self,
-        net: Collective,
-        S: LocalMatrix,
         s_local: Vector,
-        progress: Progress,
+        x0: Vector | None,
+        guess: Vector | None,
+        by_rows: bool,
         rtol: float,
         atol: float,
     ) -> None:
-        self._net, self._S, self._progress = net, S, progress
-        self._weighted = weighted_dot(net.overlap)
-        self._s, self._rtol, self._atol = s_local.copy(), rtol, atol
+        """Measure the start, and a `guess` from the tree. If that helps, it is an iteration."""
+        progress, points = self._progress, [x for x in (x0, guess) if x is not None]
+        zero, *measured = await self._residuals.open(s_local, points, by_rows)
+        self._zero = self._best = zero
+        self._tolerance = max(rtol * zero.norm, atol)
+        if zero.norm:
+            self._row_tolerance = ROW_SLACK * zero.by_rows * (self._tolerance / zero.norm)
+            if x0 is not None:
+                self._best = measured[0] if isfinite(measured[0].norm) else zero
+                x = np.ldexp(self._best.x, progress.exponent)
+                progress.measured = Measured(progress.attempt, x, self._best.norm * progress.unit)
+        progress.x = self._best.x
+        progress.norms[progress.iterations :] = [self._best.norm]
+        if guess is not None and progress.iterations < self._limit:
+            self._is_direct = measured[-1].norm <= max(zero.norm / DIRECT_GAIN, self._tolerance)
+            if self._is_direct and not self._is_good(self._best):
+                self._step_to(measured[-1])
 
-    async def settle(self, x: Vector | None, known: Measured | None) -> Ending:
-        """With no time to iterate: the best of `x`, a point that is `known`, and zero."""
-        progress, (zero, tolerance) = self._progress, await self._open()
-        points = [(zero.norm, zero.x)]
-        if known:
-            points.append((known.norm / progress.unit, np.ldexp(known.x, -progress.exponent)))
-        if x is not None:
-            points.append(((await self._measure(x)).norm, x))
-        norm, x = min(reversed(points), key=itemgetter(0))
-        progress.norms[progress.iterations :] = [norm]
-        return Ending("converged" if norm <= tolerance else "deadline", x, norm, zero.norm)
+    async def refine(self, M: Preconditioner) -> None:
+        """x += Mr, for as long as M is nearly S⁻¹. That takes half the rounds of a step of CG."""
+        while self._is_direct and not self.is_done:
+            start, step = self._best, np.empty(self._S.length)
+            await M(self._net, start.r, step)
+            following = await self._residuals.measure(start.x + step)
+            self._step_to(following)
+            self._is_direct = following.norm <= start.norm / DIRECT_GAIN
 
-    async def run(
-        self, method: Callable[[Sweep], Coroutine[Any, Any, None]], x0: Vector | None, limit: int
-    ) -> Ending:
-        net, progress = self._net, self._progress
-        best, tolerance = await self._open()
-        rhs_norm = best.norm
-        if x0 is not None and rhs_norm:
-            start = await self._measure(x0)
-            best = start if isfinite(start.norm) else best
-            x = np.ldexp(best.x, progress.exponent)
-            progress.measured = Measured(progress.attempt, x, best.norm * progress.unit)
-        progress.x = best.x
-        progress.norms[progress.iterations :] = [best.norm]
-        longest, idle = None, 0
-        status: Status = "max_iterations"
-
-        while best.norm > tolerance and progress.iterations < limit:
-            # Below the rounding of its own start, a recursive residual means nothing.
-            target = max(tolerance, EPSILON * best.norm)
-            sweep = Sweep(net, self._S, best.x, best.r, best.norm, target, limit, progress)
-            await net.repeat(method(sweep))
-            if longest is None or len(sweep.alphas) > len(longest.alphas):
-                longest = sweep
-            start, last = best, await self._measure(sweep.x)
-            best = min(start, last, key=_by_norm)
-            if best.norm <= tolerance:
+    async def run(self, method: Callable[[Sweep], Coroutine[Any, Any, None]]) -> None:
+        progress, measure, idle = self._progress, self._residuals.measure, 0
+        while not self.is_done:
+            start = self._best
+            sweep = Sweep(
+                self._net, self._S, *start[:3], self._target(start), self._limit, progress
+            )
+            await self._net.repeat(method(sweep))
+            if self._longest is None or len(sweep.alphas) > len(self._longest.alphas):
+                self._longest = sweep
+            self._consider(last := await measure(sweep.x))
+            if self._is_good(self._best):
                 break
-            if sweep.late and progress.iterations < limit:
-                # Time is short, so the kept iterate is measured only if it promises to be better.
-                if sweep.best is not None and sweep.best_norm < 0.99 * best.norm:
-                    best = min(best, await self._measure(sweep.best), key=_by_norm)
-                status = "deadline"
-                break
-            if sweep.best is not None:
-                best = min(best, await self._measure(sweep.best), key=_by_norm)
-            if progress.iterations >= limit:
+            # When time is short, the kept iterate is measured only if it promises to be better.
+            promising = sweep.best_norm < 0.99 * self._best.norm
+            if sweep.best is not None and (promising or not sweep.late):
+                self._consider(await measure(sweep.best))
+            best, met = self._best, self._best.norm <= self._tolerance
+            if progress.iterations >= self._limit:
                 # CG's residual is not monotone, and the last iterate has the least error.
-                if best.norm > tolerance and last.norm <= 1e4 * best.norm:
-                    best = last
+                self._best = last if not met and last.norm <= 1e4 * best.norm else best
+            if self.is_done:
                 break
-            idle = idle + 1 if best.norm > 0.9 * start.norm else 0
-            fault = await self._diagnose([sweep.direction, last.x - start.x], best, tolerance)
+            by_rows = start.norm <= self._tolerance
+            gained = (
+                best.by_rows <= 0.9 * start.by_rows if by_rows else best.norm <= 0.9 * start.norm
+            )
+            idle = 0 if gained else idle + 1
+            fault = None if met else await self._diagnose([sweep.direction, last.x - start.x])
             if fault or idle >= IDLE_SWEEPS:
-                status = fault or "stagnated"
+                self._status = fault or "stagnated"
                 break
 
-        progress.norms[-1] = best.norm
-        status = "converged" if best.norm <= tolerance else status
-        return Ending(status, best.x, best.norm, rhs_norm, longest)
+    def ending(self) -> Ending:
+        best, zero, status = self._best, self._zero, self._status
+        self._progress.norms[-1] = best.norm
+        if best.norm <= self._tolerance:
+            doubt = 0.0 if self._is_good(best) else best.by_rows / (zero.by_rows or 1)
+            return Ending("converged", best.x, best.norm, zero.norm, self._longest, doubt)
+        if status == "max_iterations" and self._progress.iterations < self._limit:
+            status = "deadline"
+        return Ending(status, best.x, best.norm, zero.norm, self._longest)
 
-    async def _open(self) -> tuple[Iterate, float]:
-        """Assemble s. Returns the iterate zero, and the tolerance."""
-        await self._net.exchange(self._s)
-        zero = Iterate(np.zeros(self._S.length), self._s, await self._norm(self._s))
-        return zero, max(self._rtol * zero.norm, self._atol)
+    def settle(self, known: Measured | None) -> Ending:
+        """With no time to iterate: the best of the start, a point that is `known`, and zero."""
+        progress, zero = self._progress, self._zero
+        self._consider(zero)
+        if known:
+            x = np.ldexp(known.x, -progress.exponent)
+            self._consider(zero._replace(x=x, norm=known.norm / progress.unit))
+        self._status = "deadline"
+        return self.ending()
 
-    async def _norm(self, v: Vector) -> float:
-        (squared,) = await self._net.sum((self._weighted(v, v),))
-        return sqrt(squared) if squared >= 0 else inf
+    def _is_good(self, iterate: Iterate) -> bool:
+        return iterate.norm <= self._tolerance and iterate.by_rows <= self._row_tolerance
 
-    async def _product(self, v: Vector) -> Vector:
-        product = np.empty(v.size)
-        await self._S.product(self._net, v, product)
-        await self._net.exchange(product)
-        return product
+    def _consider(self, other: Iterate) -> None:
+        def rank(iterate: Iterate) -> tuple[float, float]:
+            return max(iterate.norm, self._tolerance), iterate.by_rows
 
-    async def _measure(self, x: Vector) -> Iterate:
-        # Sx is assembled before s is subtracted: a huge Ŝᵢx would swallow sᵢ, then cancel.
-        r = self._s - await self._product(x)
-        return Iterate(x, r, await self._norm(r))
+        self._best = min(self._best, other, key=rank)
 
-    async def _diagnose(
-        self, directions: list[Vector | None], best: Iterate, tolerance: float
-    ) -> Status | None:
+    def _step_to(self, following: Iterate) -> None:
+        self._consider(following)
+        progress = self._progress
+        progress.x, progress.iterations = self._best.x, progress.iterations + 1
+        progress.norms.append(self._best.norm)
+
+    def _target(self, start: Iterate) -> float:
+        aim = self._tolerance
+        if start.norm <= aim:
+            aim = start.norm * self._row_tolerance / start.by_rows / 2
+        # Below the rounding of its own start, a recursive residual means nothing.
+        return max(aim, EPSILON * start.norm)
+
+    async def _diagnose(self, directions: list[Vector | None]) -> Status | None:
         """Look for a proof, in one of `directions`, that the system cannot be solved.
 
         With W the diagonal of S's absolute row sums, a semi-definite S has
         dᵀS W⁻¹ S d ≤ dᵀSd for every d. And no x removes the part of s along a d with Sd = 0.
         """
-        net, S, weighted = self._net, self._S, self._weighted
+        net, S, residuals, best = self._net, self._S, self._residuals, self._best
+        weighted, s = residuals.weighted, residuals.s
         w = await net.offload(S.row_bounds, S.lane) if S.is_slow else S.row_bounds()
         await net.exchange(w)
         (total, count) = await net.sum((weighted(w, np.ones(w.size)), float(w.size)))
         w[w == 0] = total / count or 1.0
         for direction in directions:
-            length = 0.0 if direction is None else await self._norm(direction)
+            length = 0.0 if direction is None else await residuals.norm(direction)
             if direction is None or not 0 < length < inf:
                 continue
             d = direction / length
-            Sd = await self._product(d)
-            curvature, bound, scale, along_s, along_r = await net.sum(
-                [
-                    weighted(a, b)
-                    for a, b in ((d, Sd), (Sd, Sd / w), (d, w * d), (d, self._s), (d, best.r))
-                ]
-            )
+            Sd = await residuals.product(d)
+            pairs = (d, Sd), (Sd, Sd / w), (d, w * d), (d, s), (d, best.r)
+            curvature, bound, scale, along_s, along_r = await net.sum([weighted(*p) for p in pairs])
             if bound - curvature > 1e-10 * scale:
                 return "indefinite"
             unreachable = min(abs(along_s), abs(along_r))
-            floor = max(tolerance, 1e-4 * best.norm, 1e-11 * await self._norm(self._s))
+            floor = max(self._tolerance, 1e-4 * best.norm, 1e-11 * self._zero.norm)
             if curvature <= 1e-14 * scale and unreachable > floor:
                 return "inconsistent"
         return None
-
-
-def _by_norm(iterate: Iterate) -> float:
-    return iterate.norm

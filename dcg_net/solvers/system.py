@@ -62,6 +62,10 @@ class LocalMatrix:
             )
         return await net.offload(self._probe, self.lane)
 
+    def diagonal(self) -> Vector:
+        """Not of an operator."""
+        return self._S.diagonal()  # type: ignore[no-any-return]
+
     def row_bounds(self) -> Vector:
         """A vector w with −diag(w) ⪯ Ŝᵢ ⪯ diag(w)."""
         if not self.is_operator:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcg_net.errors import InputError, SwarmError
-from dcg_net.solvers.advice import advice
+from dcg_net.solvers.advice import advice, relay_hint, row_warning
 from dcg_net.solvers.collective import Collective
+from dcg_net.solvers.facts import Choice, Facts
 from dcg_net.solvers.lanczos import condition_estimate
 from dcg_net.solvers.result import STATUS_CODES, Result, Status, worst
 from dcg_net.solvers.stopping import Ending
@@ -17,7 +18,7 @@ from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Vector, largest
 
 _STATUSES = {code: status for status, code in STATUS_CODES.items()}
-_GROUP = struct.Struct("<qddd")
+_GROUP = struct.Struct("<qdddd")
 
 
 class Verdict(NamedTuple):
@@ -33,6 +34,7 @@ class Verdict(NamedTuple):
     norm: float = math.nan
     relative: float = math.nan
     condition: float | None = None
+    exact_relay: int | None = None
 
 
 @dataclass
@@ -68,6 +70,7 @@ def build_result(task: Task, verdict: Verdict, account: Account) -> Result:
         method=task.options.method,
         preconditioner=verdict.preconditioner,
         condition_estimate=verdict.condition,
+        exact_relay=verdict.exact_relay,
         **vars(account),
     )
 
@@ -83,7 +86,7 @@ def unfinished(task: Task, error: SwarmError) -> Verdict:
 
 
 async def conclude(
-    net: Collective, task: Task, ending: Ending, unknowns: int, preconditioner: str, cause: str = ""
+    net: Collective, task: Task, ending: Ending, facts: Facts, preconditioner: str, cause: str = ""
 ) -> Verdict:
     """`cause` replaces the usual advice on a status other than converged."""
     options, progress, sweep = task.options, task.progress, ending.longest
@@ -91,16 +94,20 @@ async def conclude(
     if abs(progress.exponent) > 200:
         _require_representable(x, ending.x)
     status, norm, rhs_norm = ending.status, ending.norm, ending.rhs_norm
-    history, condition = task.history(), None
+    history, doubt = task.history(), ending.doubt
+    condition = 1.0 if progress.iterations and options.method != "admm" else None
     if sweep and (task.estimate_condition or net.groups > 1):
         condition = condition_estimate(sweep.alphas, sweep.betas)
+    elif sweep:
+        condition = None
 
     if net.groups > 1:
-        own = _GROUP.pack(STATUS_CODES[status], norm, rhs_norm, condition or 0)
+        own = _GROUP.pack(STATUS_CODES[status], norm, rhs_norm, condition or 0, doubt)
         rows = await net.gather(own + np.array(history).tobytes() if net.is_root else b"")
         rows = [row for row in rows if row]
-        codes, norms, rhs_norms, conditions = zip(*map(_GROUP.unpack_from, rows), strict=True)
-        norm, rhs_norm = math.hypot(*norms), math.hypot(*rhs_norms)
+        columns = zip(*map(_GROUP.unpack_from, rows), strict=True)
+        codes, norms, rhs_norms, conditions, doubts = columns
+        norm, rhs_norm, doubt = math.hypot(*norms), math.hypot(*rhs_norms), max(doubts)
         condition, status = max(conditions) or None, worst(_STATUSES[code] for code in codes)
         if norm <= max(options.rtol * rhs_norm, options.atol / progress.unit):
             status = "converged"
@@ -115,10 +122,12 @@ async def conclude(
     message = advice(status, options.method, preconditioner, steps, relative)
     if cause and status != "converged":
         message = cause
-    norm *= progress.unit
-    return Verdict(
-        status, message, x, history, steps, unknowns, preconditioner, norm, relative, condition
-    )
+    elif doubt and status == "converged":
+        message += row_warning(doubt)
+    elif facts.affordable == Choice.schwarz:
+        message += relay_hint(options, status, steps, facts.exact_relay)
+    figures = norm * progress.unit, relative, condition, facts.exact_relay
+    return Verdict(status, message, x, history, steps, facts.size, preconditioner, *figures)
 
 
 def _require_representable(x: Vector, scaled: Vector) -> None:

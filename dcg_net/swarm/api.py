@@ -167,7 +167,7 @@ def solve(
     """Solve (Σ Sᵢ) x = Σ sᵢ on one local daemon for each block.
 
     The options are the command line's: `method`, `preconditioner`, `rtol`, `atol`,
-    `max_iterations`, `reorthogonalize` and `rho`.
+    `max_iterations`, `reorthogonalize`, `rho` and `relay`.
     """
     blocks = _check_blocks(blocks, None)
     with Swarm(len(blocks), peer_timeout=peer_timeout, patience=patience) as swarm:

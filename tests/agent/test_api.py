@@ -13,7 +13,7 @@ from scipy.sparse.linalg import cg as scipy_cg
 from dcg_net import Agent, Block, InputError, SwarmError
 from dcg_net.net.connection import Connection
 from dcg_net.net.frames import SOLVER_MARK
-from dcg_net.solvers import preconditioners
+from dcg_net.solvers.preconditioners import schwarz
 from tests.agents import agents, joined, solve_on
 from tests.problems import chain, random_blocks, relative_residual, rod, whole
 
@@ -140,10 +140,8 @@ async def test_starting_points_that_disagree_are_reconciled():
 
 
 async def test_factors_are_kept_until_some_matrix_changes(monkeypatch):
-    made, approximate = [], preconditioners.approximate
-    monkeypatch.setattr(
-        preconditioners, "approximate", lambda *a: made.append(1) or approximate(*a)
-    )
+    made, approximate = [], schwarz.approximate
+    monkeypatch.setattr(schwarz, "approximate", lambda *a: made.append(1) or approximate(*a))
     first = chain(3)
     new_rhs = [Block(b.indices, b.S.copy(), -2 * b.s) for b in first]
     new_matrix = [*first[:2], Block(first[2].indices, 3 * first[2].S, first[2].s)]
@@ -157,7 +155,7 @@ async def test_factors_are_kept_until_some_matrix_changes(monkeypatch):
             (reordered, 9),
             (new_indices, 12),
         ]:
-            parts = await solve_on(swarm, blocks)
+            parts = await solve_on(swarm, blocks, preconditioner="schwarz")
             assert relative_residual(blocks, joined(parts)) <= 1e-8
             assert len(made) == factors
     assert parts[0].graph == {"a0": {"neighbors": ["a2"], "parent": "a2"}}

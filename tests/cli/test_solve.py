@@ -24,7 +24,7 @@ def test_a_folder_is_solved_and_reported(tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     report = json.loads(done.stdout)
     assert (report["status"], report["agents"], report["unknowns"]) == ("converged", 3, 14)
-    assert (report["method"], report["preconditioner"]) == ("cg", "schwarz")
+    assert (report["method"], report["preconditioner"]) == ("cg", "tree")
     assert report["seconds"].keys() == {"startup", "setup", "iterate"}
     assert report["traffic"].keys() == {"messages", "bytes", "global_sums", "exchanges"}
     assert report["graph"].keys() == set(names)

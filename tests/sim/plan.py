@@ -15,6 +15,9 @@ SLACK = 7.0
 
 OPTIONS = [
     {},
+    {"relay": 9},
+    {"preconditioner": "tree"},
+    {"preconditioner": "schwarz"},
     {"preconditioner": "none"},
     {"preconditioner": "jacobi"},
     {"preconditioner": "block"},

@@ -306,6 +306,7 @@ class World(logging.Handler):
         plan = self.plan
         crashes = sum(fault.kind in ("kill", "power cut") for fault in plan.faults)
         whole = all(nx.is_connected(plan.neighbors(job)) for job in range(len(plan.jobs)))
+        whole = whole and plan.kind != "loop"  # until its first solve, an agent has no neighbors
         others = [n for n in plan.names if n != name and (name, n) not in plan.firewalled]
         if self.formed and crashes == 1 and not plan.firewalled and not plan.launched:
             self.ways_in[name] = [self.rng.choice(others)]

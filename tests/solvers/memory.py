@@ -4,12 +4,14 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from dcg_net.net.messages import Member
+from dcg_net.net.topology import find_place
 from dcg_net.problem.overlap import find_overlap, to_runs
-from dcg_net.solvers.collective import Tally
+from dcg_net.solvers.collective import Tally, Trouble
 from dcg_net.solvers.facts import Facts
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import join
-from dcg_net.solvers.solver import Solver, iterate
+from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.task import Task
 from dcg_net.solvers.verdict import Account, build_result
 from dcg_net.values.names import numbered
@@ -33,8 +35,9 @@ class InMemory:
 
     groups = 1
 
-    def __init__(self, overlap, names):
-        self.overlap, self.names, self.is_root = overlap, names, overlap.name == names[0]
+    def __init__(self, overlap, place):
+        self.overlap, self.place, self.tree = overlap, place, place.tree
+        self.names, self.is_root = place.names, place.rank == 0
 
     async def exchange(self, v):
         await self.exchange_and_sum(v, ())
@@ -59,8 +62,8 @@ class InMemory:
     async def gather(self, row):
         return (await Round(row=row))["rows"]
 
-    async def tally(self, own):
-        return (await Round(tally=own))["tally"]
+    async def tally(self, own, rider=None, whole=True):
+        return (await Round(tally=own, rider=rider))["tally"]
 
     def repeat(self, rounds):
         return rounds
@@ -69,11 +72,42 @@ class InMemory:
         return step()
 
 
+def at_once(coroutine):
+    try:
+        coroutine.send(None)
+    except StopIteration as done:
+        return done.value
+    raise AssertionError("a rider made a round")
+
+
+def ride(nets, riders):
+    """Up the tree from the leaves, and down again."""
+    by_name = {
+        net.overlap.name: (net.place, rider) for net, rider in zip(nets, riders, strict=True)
+    }
+    order, cargo = sorted(by_name, key=lambda name: by_name[name][0].depth), {}
+    trouble = Trouble.NONE if all(riders) else Trouble.DECLINED
+    for name in reversed(order):
+        place, rider = by_name[name]
+        if not trouble:
+            at_once(rider.prepare())
+            below = [cargo[child] for child in place.children]
+            cargo[name] = None if rider.trouble else at_once(rider.up(below))
+            trouble = rider.trouble
+    for name in [] if trouble else order:
+        place, rider = by_name[name]
+        below = at_once(rider.down(cargo[name] if place.parent else None))
+        cargo.update(zip(place.children, below, strict=True))
+    for rider in filter(None, riders):
+        rider.end(trouble)
+
+
 def answers(nets, requests):
     assert all(request.keys() == requests[0].keys() for request in requests), "out of step"
     common = {"rows": [request.get("row") for request in requests]}
     if "tally" in requests[0]:
         common["tally"] = reduce(Tally.plus, (request["tally"] for request in requests))
+        ride(nets, [request["rider"] for request in requests])
     if "scalars" in requests[0]:
         columns = zip(*(request["scalars"] for request in requests), strict=True)
         common["scalars"] = [float(sum(column)) for column in columns]
@@ -92,17 +126,22 @@ def answers(nets, requests):
 async def _agent(net, block, options, x0):
     solver, task = Solver(), Task(block, options, None if x0 is None else x0[block.indices])
     study = await solver.study(net, task)
-    facts = Facts.of(await net.tally(solver.facts(net.overlap.name, task, study).tally()))
-    setup = await solver.set_up(net, task, study, facts)
-    return build_result(task, await iterate(net, task, setup, facts), Account(len(net.names)))
+    ridden = solver.along_tree.ride(net, task, study)
+    facts = Facts.of(await net.tally(solver.facts(net, task, study).tally(), ridden))
+    verdict = await solver.solve(net, task, study, facts, ridden, lambda phase: None)
+    return build_result(task, verdict, Account(len(net.names)))
 
 
 @np.errstate(all="ignore")  # as in a daemon
 def solve_in_memory(blocks, x0=None, **options):
     names = numbered(len(blocks))
     runs = [(name, to_runs(block.indices)) for name, block in zip(names, blocks, strict=True)]
+    members = {name: Member(name, 0, 0, 0, "", held, 0, False) for name, held in runs}
     nets = [
-        InMemory(find_overlap(name, block.indices, [r for r in runs if r[0] != name]), names)
+        InMemory(
+            find_overlap(name, block.indices, [r for r in runs if r[0] != name]),
+            find_place(name, members),
+        )
         for name, block in zip(names, blocks, strict=True)
     ]
     start = None if x0 is None else np.asarray(x0, float)

@@ -4,7 +4,8 @@ from scipy import sparse
 from scipy.sparse.linalg import cg as scipy_cg
 
 from dcg_net import Block, split
-from dcg_net.solvers import basis, factor
+from dcg_net.solvers import basis
+from dcg_net.solvers.preconditioners import factor
 from tests.problems import chain, random_blocks, relative_residual, rod, whole
 from tests.solvers.memory import solve_in_memory
 
@@ -115,7 +116,7 @@ def test_auto_factors_what_is_affordable_and_no_more():
     assert factor.affordable(sparse.csr_array(hub))
     assert factor.affordable(poisson(150, 150))
     assert not factor.affordable(poisson(30, 30, 30))
-    assert solve_in_memory(chain(2)).preconditioner == "schwarz"
+    assert solve_in_memory(chain(2)).preconditioner == "tree"
     assert solve_in_memory(chain(2), method="cg-classic").preconditioner == "none"
 
 

@@ -34,9 +34,10 @@ class Absences:
         refused: Collection[str] = (),
     ) -> Stop:
         """After `seconds`, which the option `limit` has set."""
-        roster, waited = membership.roster, f"{seconds:g} s"
+        roster, waited = membership.roster, in_seconds(seconds)
         unreachable = membership.neighborhood.unreachable()
         lost = sorted({*self.lost, *self.silent, *unreachable, *refused} - {roster.own.name})
+        lost = lost or membership.out_of_reach()
         undeclared = {m.name for m in roster.members.values() if m.runs is None}
         idle = sorted((self.idle | undeclared).difference(lost))
         troubles = membership.mesh.troubles
@@ -74,6 +75,10 @@ class Absences:
             )
         ending = peer_lost if roster.settled else incomplete
         return ending(f"The agents did not all get together within {waited}; raise {limit}.")
+
+
+def in_seconds(seconds: float) -> str:
+    return f"{round(seconds, 3):g} s"
 
 
 def peer_lost(message: str, missing: Sequence[str] = ()) -> Stop:

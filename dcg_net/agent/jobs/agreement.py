@@ -16,7 +16,7 @@ from dcg_net.agent.jobs.work import Haste, Work
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.solvers.collective import PRIME, Tally
-from dcg_net.solvers.facts import fingerprint
+from dcg_net.solvers.digests import fingerprint
 from dcg_net.values.names import listing
 
 _HIGHS, _TOTALS = 6, 2
@@ -71,7 +71,7 @@ class Agreement:
             first = self.inputs if self.inputs and not named else []
             highs = [[*self.key], [*map(neg, self.key)], terms, -terms, first, int(haste)]
             totals = [own, own * (net.place.rank + 1) % PRIME]
-            total = await net.tally(Tally(highs + facts.highs, totals + facts.totals))
+            total = await net.tally(Tally(highs + facts.highs, totals + facts.totals), work.rider)
             high, low, most, least, first, hastiest = total.highs[:_HIGHS]
             latest, inputs = Key(*high), total.totals[:_TOTALS]
             if Key(*map(neg, low)) < latest:

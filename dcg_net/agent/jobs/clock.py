@@ -54,6 +54,7 @@ class Clock:
         self._patience, self._margin = patience, min(ROLL_CALL_SECONDS, patience / 4)
         self._alarms = {Alarm.DUE: deadline.due} if deadline else {}
         self._progress, self._progress_at, self._setbacks = -1, 0.0, 0
+        self._rounds, self._rounds_at = -1, 0.0
 
     @property
     def next(self) -> float | None:
@@ -90,6 +91,16 @@ class Clock:
             self.beats += alarm is Alarm.BEAT
             self._alarms[Alarm.BEAT] = now + self.deadline.beat
         return alarm
+
+    def is_stuck(self, now: float, rounds: int, peer_timeout: float) -> bool:
+        """Past the deadline, with so many `rounds` made: has none ended for too long?
+
+        A roll call cannot find every absence, and the deadline must hold all the same.
+        """
+        assert self.deadline is not None
+        if rounds != self._rounds:
+            self._rounds, self._rounds_at = rounds, now
+        return now - self._rounds_at > 4 * self.deadline.silence(peer_timeout)
 
     def bears_setback(self, now: float, progress: int) -> bool:
         """Count an attempt that had begun and was cut short, and say whether to try again.

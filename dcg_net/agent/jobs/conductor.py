@@ -128,7 +128,7 @@ class Conductor:
         if self._call is call and call.key:
             self._call = None
             if not call.key.is_submitted:
-                self._order.next = call.key.following()
+                self._order.last, self._order.next = call.key, call.key.following()
                 self._reach(self._order.next)
 
     def _reach(self, key: Key) -> None:
@@ -303,6 +303,9 @@ class Conductor:
             case events.Overtaken() if job and job.is_gathering and job.call.number is None:
                 if (reached := membership.gossip.reached) and job.key[:2] < reached:
                     self._miss_step(job, reached)
+            case events.Linked(link):
+                for stop in self._order.recent_stops():
+                    link.tell(stop.frame())
             case events.Left(name):
                 self._departed([name])
             case events.Failed(stop):
@@ -350,7 +353,9 @@ class Conductor:
         job.overdue = True
         job.work.hurry()
         watching = now >= deadline.excused_until
-        if beats and watching and self._roll.misses_anyone(job):
+        traffic, timeout = self._membership.neighborhood.traffic, self._settings.peer_timeout
+        stuck = job.clock.is_stuck(now, traffic.global_sums + traffic.exchanges, timeout)
+        if beats and watching and (stuck or self._roll.misses_anyone(job)):
             self.stop_all(self._roll.verdict(job, deadline.seconds, "--deadline"))
             return
         busy = job.attempt[1].busy if job.attempt else None

@@ -49,7 +49,7 @@ class Order:
     """One agent's count of its calls, and the stops that it has heard for calls yet to come."""
 
     def __init__(self) -> None:
-        self.next = Key(NO_STEP, 0)
+        self.last = self.next = Key(NO_STEP, 0)
         self._stops: dict[tuple[int, int], Stop] = {}
         self._parting: Stop | None = None
 
@@ -72,6 +72,10 @@ class Order:
                 self._stops[stop.job[:2]] = stop
             if len(self._stops) > _REMEMBERED_STOPS:
                 del self._stops[next(iter(self._stops))]
+
+    def recent_stops(self) -> list[Stop]:
+        """From this agent's last call on: another may still be waiting in one of those."""
+        return [stop for call, stop in self._stops.items() if call >= self.last[:2]]
 
     def stop_for(self, key: Key) -> Stop | None:
         """The stop that has ended this job before it began here, if any."""

@@ -25,9 +25,14 @@ class Roll:
     def answer(self, call: RollCall, job: Job | None, now: float) -> None:
         membership = self._membership
         roster, key = membership.roster, Key(*call.job)
-        lost_count = not (key.is_stepped or roster.settled) and roster.own.name in roster.restarted
+        returning = not roster.settled and roster.own.name in roster.restarted
+        lost_count = returning and not key.is_stepped
         idle = () if job and (job.key == key or lost_count) else (roster.own.name,)
         lost = tuple(membership.neighborhood.unreachable())
+        if (
+            lost and returning and call.deadline is not None
+        ):  # its links are still coming up, which is nobody else's fault
+            lost, idle = (), (roster.own.name,)
         silent = () if call.deadline is None else self._silent(Deadline(call.deadline, now), now)
         if idle or lost or silent:
             where = call.model_dump(include={"job", "tag", "serial"})

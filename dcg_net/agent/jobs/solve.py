@@ -10,10 +10,12 @@ from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.problem.block import matrix_digest
 from dcg_net.solvers.collective import Tally
-from dcg_net.solvers.facts import Facts, Study, fingerprint
+from dcg_net.solvers.digests import fingerprint
+from dcg_net.solvers.facts import Facts, Study
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.preconditioners.tree import Pass
 from dcg_net.solvers.result import Result
-from dcg_net.solvers.solver import Solver, iterate, wind_up
+from dcg_net.solvers.solver import Solver, wind_up
 from dcg_net.solvers.task import Task
 from dcg_net.solvers.verdict import Account, Verdict, build_result, unfinished
 
@@ -22,6 +24,8 @@ Keep = Callable[[Result], Awaitable[None]]
 
 
 class Solve(Work[Result]):
+    rider: Pass | None
+
     def __init__(
         self, task: Task, solver: Solver, agents: int, keep: Keep | None = None, job: str = ""
     ) -> None:
@@ -40,15 +44,17 @@ class Solve(Work[Result]):
         return self.task.progress.iterations
 
     async def facts(self, net: Channel, haste: Haste) -> Tally:
-        if self._net is None:
+        if first := self._net is None:
             self._traffic_before = vars(net.traffic).copy()
         self._net = net
         if self._study is None and not haste:
             self._enter("setup")
             self._study = await self._solver.study(net, self.task)
         self._enter("startup")
-        study = self._study or Study(self.task.block.S)
-        return self._solver.facts(net.overlap.name, self.task, study).tally()
+        study, solver = None if haste else self._study, self._solver
+        # After a fault the agreement travels light, so that it gets through if anything does.
+        self.rider = solver.along_tree.ride(net, self.task, study) if study and first else None
+        return solver.facts(net, self.task, study).tally()
 
     async def perform(self, net: Channel, facts: Tally, haste: Haste, solve_id: str) -> Result:
         task, table = self.task, Facts.of(facts)
@@ -59,11 +65,9 @@ class Solve(Work[Result]):
         else:
             assert self._study is not None
             self._attempts += 1
-            self._enter("setup")
-            setup = await self._solver.set_up(net, task, self._study, table)
-            task.progress.preconditioner = setup.name
-            self._enter("iterate")
-            verdict = await iterate(net, task, setup, table)
+            verdict = await self._solver.solve(
+                net, task, self._study, table, self.rider, self._enter
+            )
         result = self._result(verdict, solve_id)
         if self._keep:
             await self._keep(result)

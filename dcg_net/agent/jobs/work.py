@@ -9,7 +9,7 @@ import numpy as np
 
 from dcg_net.errors import DcgError
 from dcg_net.net.channel import Channel
-from dcg_net.solvers.collective import Tally
+from dcg_net.solvers.collective import Rider, Tally
 from dcg_net.values.arrays import Indices, Vector
 
 Answer = TypeVar("Answer", covariant=True)
@@ -29,6 +29,8 @@ class Work(Generic[Answer]):
     """What all agents must have asked for alike, as words separated by spaces."""
     digest: bytes
     """Of this agent's own input."""
+    rider: Rider | None = None
+    """What `facts` wants to have done in the same round, in the hope that the agents agree."""
 
     @property
     def iterations(self) -> int:

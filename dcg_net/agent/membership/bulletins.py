@@ -34,7 +34,8 @@ class Bulletins:
         own = roster.own
         self._told = Bulletin(name=own.name, incarnation=own.incarnation, revision=0)
         self._changes: dict[str, Any] = {}
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: asyncio.Handle | None = None
+        self._due = 0.0
         self._others: dict[int, Bulletin] = {}
         """By incarnation: a restarted daemon's can come before the roster accepts it."""
         self._counts: dict[int, _Count] = {}
@@ -52,9 +53,9 @@ class Bulletins:
         when = self._loop.time() + within
         if not self._changes:
             self.stop()
-        elif self._timer is None or when < self._timer.when():
+        elif self._timer is None or when < self._due:
             self.stop()
-            self._timer = self._loop.call_at(when, self.flush)
+            self._timer, self._due = self._loop.call_at(when, self.flush), when
 
     def flush(self) -> None:
         self.stop()

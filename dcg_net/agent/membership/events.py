@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from dcg_net.net.link import Link
 from dcg_net.net.messages import Notice, Stop
 
 
@@ -29,6 +30,13 @@ class Overtaken:
 
 
 @dataclass(frozen=True)
+class Linked:
+    """A link has come up, and so has missed what was flooded before."""
+
+    link: Link
+
+
+@dataclass(frozen=True)
 class Left:
     """A member has said goodbye."""
 
@@ -42,5 +50,5 @@ class Failed:
     stop: Stop
 
 
-Event: TypeAlias = Interrupted | Ready | Finished | Overtaken | Left | Failed | Notice
+Event: TypeAlias = Interrupted | Ready | Finished | Overtaken | Linked | Left | Failed | Notice
 """A `Notice` is one that has been flooded, from here or from elsewhere."""

@@ -10,6 +10,7 @@ from dcg_net.agent.membership.events import (
     Finished,
     Interrupted,
     Left,
+    Linked,
     Overtaken,
     Ready,
 )
@@ -142,7 +143,8 @@ class Membership:
         if self._machine.takes(Turn.AGREED):
             self.failure = None
         if self.neighborhood.agree():
-            self.roster.settled = self.gossip.formed = True
+            self.roster.settled = True
+            self._note_formed()
             self._want_links()
             self.neighborhood.close_ways_in()
 
@@ -205,6 +207,12 @@ class Membership:
             lost = tuple((n, self.roster.members[n].incarnation) for n in sorted(self._lost()))
             self.bulletins.post(LOSS_SECONDS + CALM * self.roster.agents, lost=lost)
 
+    def _note_formed(self) -> None:
+        hello, secret = self.mesh.identity.hello, self.mesh.identity.secret
+        if not self.gossip.formed:
+            self.mesh.identity = Identity(hello.model_copy(update={"formed": True}), secret)
+        self.gossip.formed = True
+
     def _emit(self, event: Event) -> None:
         for listener in self.listeners:
             listener(event)
@@ -222,6 +230,8 @@ class Membership:
         return self.roster.tag
 
     def objection(self, hello: Hello) -> str | None:
+        if hello.formed and not self.gossip.formed and hello.agents == self.roster.agents:
+            return None  # its gossip will say who the members are
         if objection := self.roster.objection(hello.name, hello.agents):
             self.rejected(objection)
         return objection
@@ -243,6 +253,7 @@ class Membership:
             stay = max(self._stay_until - self._loop.time(), 0.0)
             link.tell(self.failure.model_copy(update={"stay": stay}).frame())
         self.bulletins.greet(link)
+        self._emit(Linked(link))
         if self.standing is Standing.LEAVING:
             self._farewell.say(link)
         self.refresh()
@@ -291,7 +302,8 @@ class Membership:
     def _merge(self, link: Link, news: Gossip) -> None:
         gossip, roster = self.gossip, self.roster
         if news.formed and self._machine.takes(Turn.HEARD_FORMED):
-            gossip.formed, self.failure = True, None
+            self.failure = None
+            self._note_formed()
             gossip.hurry()
             self._drop_intruders({entry[0] for entry in news.members})
         try:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dcg_net.agent.jobs.absence import incomplete
+from dcg_net.agent.jobs.absence import in_seconds, incomplete
 from dcg_net.agent.membership.membership import Membership
 from dcg_net.agent.serving.recent import Recent
 from dcg_net.agent.serving.submission import Submission
@@ -28,8 +28,8 @@ def lateness(membership: Membership, job: Submission, seconds: float, limit: str
     """Why the job has not started in time. None if the swarm itself is incomplete."""
     if is_everywhere(membership, job):
         return incomplete(
-            f"Job {job.label} did not get its turn within {seconds:g} s; cancel the job that runs, "
-            f"or raise {limit}."
+            f"Job {job.label} did not get its turn within {in_seconds(seconds)}; cancel the job "
+            f"that runs, or raise {limit}."
         )
     if not (names := lacking(membership, job.key.call)):
         return None
@@ -37,7 +37,8 @@ def lateness(membership: Membership, job: Submission, seconds: float, limit: str
     if down := sorted(set(membership.out_of_reach()).intersection(names)):
         remedy = f"restart {listing(down)}, which cannot be reached"
     return incomplete(
-        f"{listing(names)} did not get job {job.label} within {seconds:g} s; {remedy}.", names
+        f"{listing(names)} did not get job {job.label} within {in_seconds(seconds)}; {remedy}.",
+        names,
     )
 
 

@@ -17,6 +17,7 @@ from dcg_net.agent.jobs.clock import Deadline
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.jobs.solve import block_digest, terms_of
 from dcg_net.agent.membership import events
+from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
 from dcg_net.agent.node import Node
 from dcg_net.agent.serving import overview
 from dcg_net.agent.serving.recent import Kept, Outcome, Recent
@@ -66,12 +67,39 @@ class Server:
     def submit(self, new: Submission, listener: Listener) -> Callable[[], None]:
         """Returns what to call if the client goes away before `listener` has the outcome."""
         self._check_owner(new)
+        kept = self.recent.get(new.id)
+        if new.key.call in self._pending or not (kept and self._is_second_try(new, kept)):
+            return self._enqueue(new, listener)
+        withdraw: Callable[[], None] | None = None
+        gone = False
+
+        def decide(_: object) -> None:
+            nonlocal withdraw
+            wanted = (set(b.jobs) - set(b.orphans) for b in self._membership.bulletins)
+            anew = new.key.call in set(self._pending).union(*wanted)
+            try:
+                if not gone and anew:
+                    withdraw = self._enqueue(new, listener)
+                elif not gone:
+                    listener(kept)
+            except DcgError as error:
+                listener(Kept(new.id, error))
+
+        def leave() -> None:
+            nonlocal gone
+            gone = True
+            if withdraw:
+                withdraw()
+
+        # If another daemon has that id waiting, it is being used again.
+        seconds = Deadline(new.deadline, 0).beat if new.deadline is not None else CENSUS_SECONDS
+        self._membership.bulletins.census(decide, seconds)
+        return leave
+
+    def _enqueue(self, new: Submission, listener: Listener) -> Callable[[], None]:
         if self._ended.done():
             raise SwarmError(f"{self._node.settings.name} is stopping; submit the job again.")
-        job, kept = self._pending.get(new.key.call), self.recent.get(new.id)
-        if job is None and kept and self._is_second_try(new, kept):
-            listener(kept)
-            return lambda: None
+        job = self._pending.get(new.key.call)
         if job and job.dormant and not self._has_begun(job):
             self._remove(job)
             job = None
@@ -141,8 +169,7 @@ class Server:
         """
         if kept.claimed or not isinstance(kept.outcome, Result):
             return False
-        anew = any(new.key.call in set(b.jobs) - set(b.orphans) for b in self._membership.bulletins)
-        return not anew and kept.outcome.block_id == block_digest(new.task).hex()
+        return kept.outcome.block_id == block_digest(new.task).hex()
 
     def _check_owner(self, job: Submission) -> None:
         name = self._node.settings.name

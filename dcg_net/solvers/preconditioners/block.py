@@ -1,76 +1,24 @@
-"""Preconditioners M ≈ S⁻¹, built and applied with neighbor-to-neighbor traffic alone.
+"""Block Jacobi, over the sets of indices that have the same holders."""
 
-A builder makes all of its rounds before it raises NotDefinite, so that agents stay in step.
-"""
-
-from collections.abc import Awaitable
 from functools import partial
-from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import Collective, Tally
-from dcg_net.solvers.factor import (
+from dcg_net.solvers.collective import Collective
+from dcg_net.solvers.preconditioners import Preconditioner
+from dcg_net.solvers.preconditioners.factor import (
     Factor,
     NotDefinite,
     approximate,
     approximate_inverse,
-    positive_diagonal,
 )
-from dcg_net.solvers.steps import Steps
+from dcg_net.solvers.preconditioners.parcels import part
+from dcg_net.solvers.preconditioners.steps import Steps
 from dcg_net.values.arrays import Indices, Matrix, Vector, as_dense
 
 MAX_SHARED_BLOCK = 128
 """`block` cuts a longer set of shared indices into pieces of this size."""
-
-_ENTRY = np.dtype([("row", "<u4"), ("column", "<u4"), ("value", "<f8")])
-_DENSE, _SPARSE = b"dense...", b"sparse.."  # eight bytes, to keep what follows aligned
-
-
-class Preconditioner(Protocol):
-    def __call__(self, net: Collective, r: Vector, out: Vector) -> Awaitable[object]:
-        """out = Iᵢ M r, with the same bits at every holder of an entry."""
-
-
-async def jacobi(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> Preconditioner:
-    """The inverse of the assembled diagonal."""
-    diagonal = np.array(S.diagonal())
-    await net.exchange(diagonal)
-    inverse = 1 / positive_diagonal(diagonal, magnitude)
-
-    async def apply(net: Collective, r: Vector, out: Vector) -> None:
-        np.multiply(inverse, r, out)
-
-    return apply
-
-
-async def has_even_diagonal(net: Collective, S: Matrix) -> bool:
-    """Is the assembled diagonal so even that `jacobi` would cost more than it saves?"""
-    diagonal = np.array(S.diagonal())
-    await net.exchange(diagonal)
-    ends = [float(diagonal.max(initial=-np.inf)), -float(diagonal.min(initial=np.inf))]
-    most, minus_least = (await net.tally(Tally(ends, []))).highs
-    return bool(most < -1.2 * minus_least)
-
-
-async def schwarz(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> Preconditioner:
-    """Additive Schwarz: M = Σ Iᵢᵀ S[Cᵢ, Cᵢ]⁻¹ Iᵢ, at one more exchange an iteration."""
-    positions = net.overlap.positions
-    parcels = await net.swap(await steps(lambda: [_pack(S, p) for p in positions]))
-    factor = await steps(lambda: approximate(_add_up(S, positions, parcels), magnitude))
-
-    async def apply(net: Collective, r: Vector, out: Vector) -> None:
-        await factor.apply(net, r, out)
-        await net.exchange(out)
-
-    def apply_at_once(net: Collective, r: Vector, out: Vector) -> Awaitable[object]:
-        solve(r, out)
-        return net.exchange(out)
-
-    solve = factor.solve
-    return apply if factor.is_slow else apply_at_once
 
 
 async def block(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> Preconditioner:
@@ -81,7 +29,7 @@ async def block(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> P
     """
     overlap = net.overlap
     sets = await steps(partial(_index_sets, overlap))
-    pieces = list(await steps(lambda: [as_dense(_part(S, where)) for where, _ in sets]))
+    pieces = list(await steps(lambda: [as_dense(part(S, where)) for where, _ in sets]))
     # The sets, by number, that each neighbor inverts for this agent, and this agent for each.
     theirs: list[list[int]] = [[] for _ in overlap.neighbors]
     mine: list[list[int]] = [[] for _ in overlap.neighbors]
@@ -116,7 +64,7 @@ async def block(net: Collective, steps: Steps, S: Matrix, magnitude: float) -> P
     if inverses is None:
         raise NotDefinite
     private = np.flatnonzero(overlap.multiplicity == 1)
-    factor = await steps(lambda: approximate(_part(S, private), magnitude))
+    factor = await steps(lambda: approximate(part(S, private), magnitude))
     return _block_diagonal([where for where, _ in sets], pieces, private, factor)
 
 
@@ -160,41 +108,3 @@ def _index_sets(overlap: Overlap) -> list[tuple[Indices, list[int]]]:
         for neighbors in sorted(sets, key=all_holders)
         for start in range(0, len(sets[neighbors]), MAX_SHARED_BLOCK)
     ]
-
-
-def _part(S: Matrix, where: Indices) -> Matrix:
-    return S[where][:, where] if sparse.issparse(S) else S[where[:, None], where]
-
-
-def _pack(S: Matrix, where: Indices) -> bytes:
-    part = _part(S, where)
-    if not sparse.issparse(part):
-        return _DENSE + bytes(part.tobytes())
-    part = part.tocoo()
-    entries = np.empty(part.nnz, _ENTRY)
-    entries["row"], entries["column"], entries["value"] = part.row, part.col, part.data
-    return _SPARSE + entries.tobytes()
-
-
-def _unpack(parcel: bytes, size: int) -> Matrix:
-    if parcel.startswith(_DENSE):
-        return np.frombuffer(parcel, offset=len(_DENSE)).reshape(size, size)
-    entries = np.frombuffer(parcel, _ENTRY, offset=len(_SPARSE))
-    return sparse.coo_array((entries["value"], (entries["row"], entries["column"])), (size, size))
-
-
-def _add_up(S: Matrix, positions: list[Indices], parcels: list[bytes]) -> Matrix:
-    """S[Cᵢ, Cᵢ], from Ŝᵢ and the neighbors' overlapping entries."""
-    parts = [(p, _unpack(parcel, p.size)) for p, parcel in zip(positions, parcels, strict=True)]
-    if not sparse.issparse(S):
-        total = S.copy()
-        for where, part in parts:
-            total[where[:, None], where] += as_dense(part)
-        return total
-    if not parts:
-        return S
-    entries = [(where, sparse.coo_array(part)) for where, part in parts]
-    rows = np.concatenate([where[part.row] for where, part in entries])
-    columns = np.concatenate([where[part.col] for where, part in entries])
-    values = np.concatenate([part.data for _, part in entries])
-    return S + sparse.csr_array((values, (rows, columns)), shape=S.shape)

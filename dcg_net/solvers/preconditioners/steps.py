@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dcg_net.solvers.collective import Collective, StepName, T
-from dcg_net.solvers.factor import SMALL
+from dcg_net.solvers.preconditioners.factor import SMALL
 
 
 class Steps:

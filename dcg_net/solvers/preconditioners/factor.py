@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csgraph
 
 from dcg_net.solvers.collective import Collective
-from dcg_net.solvers.superlu import LU, Singular
+from dcg_net.solvers.preconditioners.superlu import LU, Singular
 from dcg_net.solvers.system import LONG_STEP
 from dcg_net.values.arrays import Matrix, Vector, as_dense
 
@@ -65,7 +65,7 @@ def positive_diagonal(diagonal: Vector, magnitude: float) -> Vector:
 def approximate(A: Matrix, magnitude: float) -> Factor:
     """A positive definite stand-in for the inverse of a semi-definite A."""
     if sparse.issparse(A) and not affordable(A):
-        return _multigrid(_shifted(A, _shift(A, SHIFTS[0], magnitude)))
+        return _multigrid(shifted(A, diagonal_shift(A.diagonal(), SHIFTS[0], magnitude)))
     return _regularized(exact, A, magnitude)  # type: ignore[no-any-return]
 
 
@@ -80,9 +80,9 @@ def exact(A: Matrix, shift: Vector | float) -> Factor:
     if n <= SMALL:
         return Factor(_inverse(as_dense(A), shift).dot)
     if sparse.issparse(A):
-        return _sparse_factor(_shifted(A, shift))
+        return _sparse_factor(shifted(A, shift))
     try:  # NumPy's Cholesky lets go of the GIL, so heartbeats go on
-        upper = np.linalg.cholesky(_shifted(A, shift)).T
+        upper = np.linalg.cholesky(shifted(A, shift)).T
     except np.linalg.LinAlgError:
         raise NotDefinite from None
     return Factor(
@@ -92,36 +92,37 @@ def exact(A: Matrix, shift: Vector | float) -> Factor:
 
 def _regularized(make: Callable[[Matrix, Vector], Matrix], A: Matrix, magnitude: float) -> Matrix:
     try:
-        return make(A, _shift(A, SHIFTS[0], magnitude))
+        return make(A, diagonal_shift(A.diagonal(), SHIFTS[0], magnitude))
     except NotDefinite:
-        return make(A, _shift(A, SHIFTS[1], magnitude))
+        return make(A, diagonal_shift(A.diagonal(), SHIFTS[1], magnitude))
 
 
-def _shift(A: Matrix, fraction: float, magnitude: float) -> Vector:
-    diagonal = A.diagonal()
+def diagonal_shift(diagonal: Vector, fraction: float, magnitude: float) -> Vector:
+    if diagonal.min(initial=1) > 0:
+        return fraction * diagonal
     return np.where(diagonal > 0, fraction, 1) * positive_diagonal(diagonal, magnitude)
 
 
-def _shifted(A: Matrix, shift: Vector | float) -> Matrix:
+def shifted(A: Matrix, shift: Vector | float) -> Matrix:
     n = A.shape[0]
     if sparse.issparse(A):
         return sparse.csr_array(A + sparse.diags_array(np.broadcast_to(shift, n)))
-    shifted = A.copy()
-    shifted.reshape(-1)[:: n + 1] += shift
-    return shifted
+    copy = A.copy()
+    copy.reshape(-1)[:: n + 1] += shift
+    return copy
 
 
 def _inverse(A: Matrix, shift: Vector | float) -> Matrix:
     if not A.size:
         return A
-    lower, failed = dpotrf(_shifted(A, shift), lower=True)
+    lower, failed = dpotrf(shifted(A, shift), lower=True)
     if failed:
         raise NotDefinite
     half = dtrtri(lower, lower=True)[0]
     return half.T @ half
 
 
-def _sparse_factor(A: Matrix) -> Factor:
+def definite_lu(A: Matrix) -> LU:
     try:  # with no pivoting this is Cholesky but for scaling, and definite if the pivots are
         made = LU(A)
     except Singular:
@@ -132,7 +133,12 @@ def _sparse_factor(A: Matrix) -> Factor:
         made.lu.U.diagonal().min() <= 0 or (made.lu.perm_r != made.lu.perm_c).any()
     ):
         raise NotDefinite
-    return Factor(lambda b, out: np.copyto(out, made.lu.solve(b)), is_slow)
+    return made
+
+
+def _sparse_factor(A: Matrix) -> Factor:
+    made = definite_lu(A)
+    return Factor(lambda b, out: np.copyto(out, made.lu.solve(b)), made.lu.nnz > LONG_STEP)
 
 
 def _multigrid(A: Matrix) -> Factor:

@@ -1,0 +1,92 @@
+"""Which indices an agent eliminates, and which it hands on to its parent in the tree.
+
+An index is eliminated at the top of the smallest subtree that contains all its holders. If they are
+connected in the tree, that is one of them, and only holders see the index. Otherwise the agents
+between them would have to *relay* it. Without a relay it is left out, and stays 0.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net.problem.overlap import Overlap
+from dcg_net.solvers.collective import SELF, Tree
+from dcg_net.solvers.digests import fingerprint
+from dcg_net.solvers.preconditioners.factor import MAX_DENSE, SMALL
+from dcg_net.values.arrays import Indices, Matrix
+from dcg_net.values.memory import memory_room
+
+COPIES = 4
+"""Of a front, while it is added up, factored and sent."""
+
+MAX_TRIED = 1000
+"""The largest dense block on which an elimination that may not be exact is worth a try."""
+
+
+class Fit(IntEnum):
+    """How an elimination suits one agent. The highest holds for all."""
+
+    CHEAP = 0
+    """Enough to try it, even if it leaves indices out."""
+    PAYS = 1
+    """If it is exact."""
+    COSTLY = 2
+    TOO_LARGE = 3
+
+
+class Fronts:
+    """One agent's front: a dense matrix over the indices that it eliminates, then its parent's.
+
+    A large block's `private` positions are eliminated before, by all agents at the same time.
+    """
+
+    def __init__(self, overlap: Overlap, tree: Tree, indices: Indices, relayed: bool) -> None:
+        self.overlap, self.relayed = overlap, relayed
+        kept = np.ones(indices.size, bool) if relayed else _connected(overlap, tree)
+
+        def across(k: int | None) -> Indices:
+            if k is None:
+                return indices[:0]
+            where = overlap.positions[k]
+            return tree.crossing(k) if relayed else indices[where[kept[where]]]
+
+        up, below = across(tree.parent), [across(k) for k in tree.children]
+        apart = overlap.multiplicity == 1 if indices.size > SMALL else np.zeros_like(kept)
+        self.private, self.own = np.flatnonzero(apart), np.flatnonzero(kept & ~apart)
+        ascending = np.unique(np.concatenate([indices[self.own], *below]))
+        handed_on = np.zeros(ascending.size, bool)
+        handed_on[np.searchsorted(ascending, up)] = True
+        place = np.argsort(np.argsort(handed_on, kind="stable"))
+        self.size, self.pivots = ascending.size, ascending.size - up.size
+        self.own_places = place[np.searchsorted(ascending, indices[self.own])]
+        self.child_places = [place[np.searchsorted(ascending, link)] for link in below]
+        layout = ascending, handed_on, self.own, *self.child_places
+        self.key = fingerprint(*(part.tobytes() for part in layout))
+
+    @property
+    def is_small(self) -> bool:
+        return max(self.size, self.overlap.length) <= SMALL
+
+    def fit(self, S: Matrix) -> Fit:
+        """A dense operation runs some tens of times faster than a sparse one."""
+        if self.is_small:
+            return Fit.CHEAP
+        if self.size > MAX_DENSE or COPIES * 8 * self.size**2 > memory_room():
+            return Fit.TOO_LARGE
+        if not sparse.issparse(S):
+            return Fit.CHEAP if self.overlap.length <= MAX_TRIED else Fit.PAYS
+        return Fit.PAYS if self.size**3 <= 10_000 * S.nnz + 600**3 else Fit.COSTLY
+
+
+def _connected(overlap: Overlap, tree: Tree) -> np.ndarray:
+    """Whether each position's holders are connected: then one alone has no holder for a parent."""
+    tops = np.ones(overlap.length, np.int64)
+    if tree.parent is not None:
+        tops[overlap.positions[tree.parent]] = 0
+    for where, above in zip(overlap.positions, tree.parents, strict=True):
+        if above is None:
+            tops[where] += 1
+        elif above != SELF:
+            tops[np.setdiff1d(where, overlap.positions[above], assume_unique=True)] += 1
+    return tops == 1  # type: ignore[no-any-return]

@@ -1,0 +1,71 @@
+"""SciPy's sparse LU, with its two traps closed.
+
+It frees a factor's memory only on the thread that made it. So each thread keeps hold of its own
+factors, and lets go of those that nobody uses any more. And it may report a lack of memory as it
+reports a singular matrix, by a RuntimeError.
+"""
+
+import contextlib
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu, splu
+
+from dcg_net.values.arrays import Indices, Matrix
+from dcg_net.values.memory import give_back_memory
+
+_MINIMUM_DEGREE = "MMD_AT_PLUS_A"
+_NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+class Singular(Exception):
+    """A pivot was exactly zero."""
+
+
+class LU:
+    """A symmetric matrix, factored with no pivoting. Take `lu` from here anew for each use."""
+
+    def __init__(self, A: Matrix, ordering: str = _MINIMUM_DEGREE) -> None:
+        free_unused()
+        with _plain_errors():
+            self.lu = splu(A.T, ordering, **_NO_PIVOTING)
+        _here.factors.append((weakref.ref(self), self.lu))
+
+
+def ordering(A: Matrix) -> Indices:
+    """The rows in an order that keeps a factor sparse.
+
+    SciPy gives it only with a factor. One that drops every entry takes a fifth of the time.
+    """
+    pattern = sparse.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+    pattern += A.shape[0] * sparse.eye_array(A.shape[0])  # so that no pivot is zero
+    with _plain_errors():
+        return np.argsort(spilu(pattern.T, 1e30, 1, None, _MINIMUM_DEGREE, **_NO_PIVOTING).perm_c)
+
+
+@contextlib.contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise (Singular if "singular" in str(error) else MemoryError)(str(error)) from None
+
+
+class _OfThread(threading.local):
+    def __init__(self) -> None:
+        self.factors: list[tuple[weakref.ref[LU], Any]] = []
+
+
+_here = _OfThread()
+
+
+def free_unused() -> None:
+    """Free the factors that this thread has made, and that are no longer used."""
+    count = len(_here.factors)
+    _here.factors = [(user, lu) for user, lu in _here.factors if user() is not None]
+    if len(_here.factors) < count:
+        give_back_memory()
