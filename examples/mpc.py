@@ -46,9 +46,9 @@ async def mass(agent, i):
     """Runs in each daemon: plan, apply the first force, move, and repeat."""
     qp, plan = planning_problem(i), None
     position, velocity, path = START[i], 0.0, []
-    for _ in range(SAMPLES):
+    for sample in range(SAMPLES):
         e = np.r_[position, velocity, np.zeros(2 * HORIZON - 2)]
-        plan = await solve_qp(agent, qp.with_vectors(e=e), start=plan)
+        plan = await solve_qp(agent, qp.with_vectors(e=e), start=plan, step=sample)
         if not plan.converged:
             raise RuntimeError(plan.message)
         # A plan's first column is the present, so it also says where the neighbors are.

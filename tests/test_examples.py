@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.daemons import WAIT
+
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
 
 def run(name, *arguments):
     command = [sys.executable, EXAMPLES / name, *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=5 * WAIT)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -51,6 +53,49 @@ def test_mpc_moves_the_masses_as_one_central_controller_would():
         state = np.linalg.matrix_power(F - H @ gain, round(time / dt))[:n, :n] @ example["START"]
         assert_allclose(positions, state, rtol=0, atol=1e-6)
     assert abs(table[-1, 1:]).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_loop_solves_each_step_for_its_own_blocks_or_reports_it_missed():
+    example = runpy.run_path(str(EXAMPLES / "loop.py"))
+    names, measure, killed = example["NAMES"], example["measure"], example["KILLED"]
+
+    def direct(step):
+        size = 2 * len(names) + 1
+        S, s = np.zeros((size, size)), np.zeros(size)
+        for block in (measure(name, step) for name in names):
+            S[np.ix_(block.indices, block.indices)] += block.S
+            s[block.indices] += block.s
+        return np.linalg.solve(S, s)
+
+    # A slow rate leaves a loaded machine the time to keep up.
+    output = run("loop.py", "--rate", str(min(2, 180 / WAIT)))
+    lives = {}
+    for restarted, text in enumerate(output.split(f"# {killed} is started again\n")):
+        for line in text.splitlines():
+            if not line.startswith("#"):
+                step, name, outcome, detail = line.split(maxsplit=3)
+                assert outcome in ("solved:", "missed:")
+                x = np.array(detail.split(), float) if outcome == "solved:" else None
+                lives.setdefault((name, restarted and name == killed), []).append((int(step), x))
+
+    assert len(lives) == len(names) + 1
+    for (name, _), reports in lives.items():
+        steps = [step for step, _ in reports]
+        assert steps == list(range(steps[0], steps[-1] + 1)), output
+        assert any(x is not None for _, x in reports), output
+        for step, x in reports:
+            held = measure(name, step).indices
+            assert abs(direct(step) - direct(step + 1))[held].max() > 1e-3
+            if x is not None:
+                assert_allclose(x, direct(step)[held], rtol=0, atol=1e-6)
+
+    (back, _), *_ = returned = lives[killed, True]
+    assert min(step for step, x in returned if x is not None) <= back + 3, output
+    away = range(lives[killed, False][-1][0] + 2, back)
+    while_away = [x for step, x in lives[names[0], False] if step in away]
+    assert while_away
+    assert all(x is None for x in while_away), output
 
 
 @pytest.mark.slow
