@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy
 import scipy
 
-from bench import crowds, grids, plot, reading, sensors, tls
+from bench import clients, crowds, deadline, grids, memory, plot, reading, release, sensors, tls
 from bench.measure import Findings
 
 PARTS = {
@@ -24,6 +24,10 @@ PARTS = {
     "thousand": crowds.thousand,
     "endurance": crowds.endurance,
     "reading": reading.reading,
+    "deadline": deadline.deadlines,
+    "memory": memory.memory,
+    "clients": clients.clients,
+    "release": release.beside_release,
 }
 
 
