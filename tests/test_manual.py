@@ -4,10 +4,13 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from numpy.testing import assert_allclose
 
+from dcg_net import Block, Client
 from tests.daemons import WAIT
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +42,26 @@ def test_python_examples(page, tmp_path):
     for code in scripts if "__main__" in scripts[-1] else ["\n".join(scripts)]:
         (tmp_path / "example.py").write_text(code)
         run([sys.executable, "example.py"], tmp_path)
+
+
+@pytest.mark.slow
+def test_the_clients_loop(daemon):
+    """It is marked `py`, not `python`, since it needs daemons that are running already."""
+    (code,) = examples("docs/api.md", "py")
+    north = daemon("--serve", "--name", "north", "--agents", 2)
+    south = daemon("--serve", "--name", "south", "--agents", 2, "--join", north.address)
+    blocks = {
+        north.address: Block([0, 1], [[2, -1], [-1, 1]], [1, 0]),
+        south.address: Block([1, 2], [[1, -1], [-1, 2]], [0, 1]),
+    }
+
+    def program(address):
+        exec(code.replace("127.0.0.1:7001", address), {"block": blocks[address]})
+        with Client(address) as client:
+            return client.fetch("step-2").x
+
+    with ThreadPoolExecutor() as pool:
+        assert_allclose(list(pool.map(program, blocks)), 2)
 
 
 @pytest.mark.slow
