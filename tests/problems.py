@@ -76,3 +76,17 @@ def save(blocks, folder, names=None):
 
 def read_problem(folder):
     return [Block.load(path) for path in block_paths(folder).values()]
+
+
+def plate(side, shift):
+    """A 2-D Laplacian plus `shift`, of about side² unknowns, on two agents that share a row."""
+    rows = side // 2 + 1
+    along, across = (
+        sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+        for n in (side, rows)
+    )
+    S = sparse.kronsum(along, across) + shift * sparse.eye_array(rows * side)
+    return [
+        Block(np.arange(rows * side) + k * (rows - 1) * side, S, np.ones(rows * side))
+        for k in range(2)
+    ]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dcg_net import Block, DcgError
+from dcg_net import Block, DcgError, InputError
 
 EYE = np.eye(2)
 
@@ -44,6 +44,12 @@ def test_bad_matrices(make, S, cause):
 def test_bad_indices_and_vectors(indices, s, cause):
     with pytest.raises(DcgError, match=cause):
         Block(indices, EYE, s)
+
+
+@pytest.mark.parametrize("size", [2.5, 2**32, 2**64, -1, float("nan"), "3", None, 1j])
+def test_bad_sizes(size):
+    with pytest.raises(InputError, match=r"^north: size"):
+        Block([0, 1], EYE, [1, 1], name="north", size=size)
 
 
 def test_rounding_asymmetry_is_accepted():
