@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
 from numbers import Integral
 from pathlib import Path
@@ -37,6 +38,7 @@ class Client:
             raise InputError(f"timeout must be seconds, above 0, but is {timeout!r:.40}.")
         self._address, self._timeout = Address.parse(str(address)), float(timeout)
         self._idle: list[Line] = []
+        self._lock = threading.Lock()
         self._credentials = None
         if tls:
             from dcg_net.net.tls import Credentials
@@ -50,8 +52,11 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
+        """A call that is under way goes on, and closes its connection when it ends."""
+        with self._lock:
+            idle, self._idle = self._idle, []
+        for line in idle:
+            line.close()
 
     def submit(
         self,
@@ -95,6 +100,7 @@ class Client:
         self, wants: str, content: Callable[[Line], bytes], timeout: float | None = None
     ) -> Iterator[Any]:
         """Yields the answer. A result counts as received once the `with` block has ended well."""
+        idle = self._idle
         line, answer = self._ask(wants, content, timeout or self._timeout)
         try:
             if isinstance(answer, DcgError):
@@ -107,7 +113,11 @@ class Client:
         except BaseException:
             line.close()
             raise
-        self._idle.append(line)
+        with self._lock:
+            if idle is self._idle:
+                idle.append(line)
+            else:
+                line.close()
         if isinstance(answer, DcgError):
             raise answer
 
@@ -115,17 +125,16 @@ class Client:
         self, wants: str, content: Callable[[Line], bytes], timeout: float
     ) -> tuple[Line, Any]:
         while True:
-            try:
-                line, fresh = self._idle.pop(), False
-            except IndexError:
-                line, fresh = Line(self._address, self._credentials, timeout), True
+            with self._lock:
+                kept = self._idle.pop() if self._idle else None
+            line = kept or Line(self._address, self._credentials, timeout)
             try:
                 if line.objection and wants != "status":
                     raise line.refusal(line.objection)
                 return line, line.ask(content(line), timeout)
             except BaseException as error:
                 line.close()  # which withdraws a block that still waits
-                if fresh or line.heard or not isinstance(error, Hangup):
+                if not kept or line.heard or not isinstance(error, Hangup):
                     raise
 
 
@@ -162,6 +171,8 @@ def _plain(**request: Any) -> bytes:
 
 
 def _job_id(job: Any) -> str:
-    if not isinstance(job, str | Integral):
-        raise InputError(f"A job's id is text, such as 'step-17', not {job!r:.40}.")
-    return str(job)
+    if isinstance(job, str | Integral):
+        with contextlib.suppress(UnicodeError):
+            # As the daemon will read it, so that it comes back the same.
+            return str(job).encode(errors="surrogateescape").decode(errors="surrogateescape")
+    raise InputError(f"A job's id is text, such as 'step-17', not {job!r:.40}.")

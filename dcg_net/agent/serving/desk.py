@@ -151,6 +151,11 @@ class Session:
         node, server, job_id = self._desk.node, self._desk.server, request.get("job")
         if wants == "status":
             self._answer(node.status())
+        elif wants == "received":  # never answered, or the next request would get that answer
+            self.is_busy = False
+            if server and self._unconfirmed:
+                server.recent.claim(self._unconfirmed)
+            self._unconfirmed = None
         elif self.objection:
             self._connection.refuse(f"it asked too much: {self.objection}", self.objection, True)
         elif wants == "whole":
@@ -159,11 +164,6 @@ class Session:
             raise InputError(f"{node.settings.name} refuses: {self._desk.objection_to_jobs()}.")
         elif wants == "jobs":
             node.membership.bulletins.census(lambda _: self._answer(server.jobs()))
-        elif wants == "received":
-            self.is_busy = False
-            if self._unconfirmed:
-                server.recent.claim(self._unconfirmed)
-            self._unconfirmed = None
         elif wants == "cancel" and isinstance(job_id, str):
             server.cancel(job_id, self._answer)
         elif wants == "fetch" and isinstance(job_id, str):
