@@ -51,6 +51,11 @@ def write_part(path: AnyPath, result: Result) -> Path:
     return target
 
 
+def holds_converged(path: Path) -> bool:
+    """Whether `write_part` would put a failure beside this file, and leave the file alone."""
+    return _converged_solve(path) is not None
+
+
 def later_failure(path: Path, result: Result) -> tuple[Path, dict[str, Any]] | None:
     """The file and report of a solve that failed after `result` was written to `path`."""
     beside = path.with_name(path.stem + UNCONVERGED)

@@ -1,6 +1,6 @@
 """dcg-net submit and fetch"""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +9,7 @@ import typer
 from dcg_net.agent.serving.client import Client, fetching, submitting
 from dcg_net.cli import options as o
 from dcg_net.cli.render import exit_with, reporting_failure, show_solution
-from dcg_net.errors import SwarmError
+from dcg_net.errors import InputError, SwarmError
 
 if TYPE_CHECKING:
     from dcg_net.solvers.result import Result
@@ -34,7 +34,7 @@ def command(
 
     Example: dcg-net submit north.npz --to 127.0.0.1:7001 --job step-17 --out x-north.npz
     """
-    from dcg_net.agent.results import PART_SUFFIXES, write_part
+    from dcg_net.agent.results import PART_SUFFIXES, holds_converged, write_part
     from dcg_net.cli.inputs import block_start, with_rhs_files
     from dcg_net.files.output import check_writable
     from dcg_net.problem.block import Block
@@ -46,15 +46,26 @@ def command(
     start = block_start(x0, held) if x0 else None
     if out:
         check_writable(out, [*with_rhs_files([block]), x0], PART_SUFFIXES)
-    try:
-        with Client(to, tls, timeout=timeout) as client:
-            _deliver(submitting(client, held, job, start, deadline, name), out, json)
-    except SwarmError as error:
-        if out:  # even with no word from the daemon, lest an earlier result pass for this job's
-            task = Task(held, SolverOptions(), start)
-            left = error.result or build_result(task, unfinished(task, error), Account(0, job=job))
-            write_part(out, left)
-        raise
+
+    def record(path: Path, error: SwarmError) -> None:
+        """Even with no word from the daemon, lest an earlier result pass for this job's."""
+        task = Task(held, SolverOptions(), start)
+        left = error.result or build_result(task, unfinished(task, error), Account(0, job=job))
+        write_part(path, left)
+
+    with Client(to, tls, timeout=timeout) as client:
+        request = submitting(client, held, job, start, deadline, name)
+        try:
+            _deliver(request, out, json)
+        except SwarmError as error:
+            if out:
+                record(out, error)
+            raise
+        except (InputError, KeyboardInterrupt) as error:
+            if out and holds_converged(out):
+                with suppress(InputError):  # writing may be the very thing that failed
+                    record(out, SwarmError(str(error) or "Interrupted.", "incomplete_swarm"))
+            raise
 
 
 def fetch(
