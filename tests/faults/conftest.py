@@ -1,5 +1,6 @@
 import pytest
 
+from tests.agent.servers import served  # noqa: F401
 from tests.faults.swarms import Line
 
 
