@@ -36,7 +36,7 @@ def describe_agent(
 
 
 def _phase(job: Job | None, all_known: bool) -> Phase:
-    if job is None:
+    if job is None or job.is_at_rest:
         return "idle" if all_known else "forming"
     if job.is_gathering:
         return "recovering" if job.has_begun else "forming"

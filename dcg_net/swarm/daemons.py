@@ -18,12 +18,14 @@ from typing import Any
 
 from dcg_net.agent.settings import Timeouts
 from dcg_net.errors import InputError, SwarmError
+from dcg_net.net import codec
 from dcg_net.net.loop import allow_open_files
+from dcg_net.net.messages import Member
 from dcg_net.swarm import orders
 from dcg_net.values.arrays import Indices
 
 FANOUT = 10
-"""Daemons join one another in a tree this wide, which only carries the first gossip."""
+"""Daemons join one another in a tree this wide, which ties separate groups together."""
 
 START_SECONDS = 120.0
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "BLIS")
@@ -39,7 +41,7 @@ class Daemons:
         self._send_seconds = timeouts.peer_timeout + timeouts.patience
         self._secret = secrets.token_bytes(32)
         self._sockets: dict[int, socket.socket] = {}
-        self._addresses: dict[int, str] = {}
+        self._entries: dict[int, Member] = {}
         self._selector = selectors.DefaultSelector()
         self._events: deque[tuple[int, list[Any]]] = deque()
         self._control, theirs = socket.socketpair()
@@ -59,14 +61,14 @@ class Daemons:
         """Start, or start again, the daemons numbered in `which`, and show them a way in."""
         waiting, others = set(which), []
         for k in which:
-            self._fork(k)
+            self._fork(k, indices[k])
         while waiting:
             k, event = self.next_event(START_SECONDS) or (min(waiting), ["died"])
             if k not in waiting:
                 others.append((k, event))
             elif event[0] == "listening":
                 waiting.remove(k)
-                self._addresses[k] = event[1]
+                self._entries[k] = Member(*event[1])
             else:
                 raise SwarmError(
                     f"The daemon for {self.names[k]} did not start; check the limits on processes "
@@ -75,11 +77,15 @@ class Daemons:
                     [self.names[k]],
                 )
         self._events.extendleft(reversed(others))
+        if len(which) == len(self.names):  # one that is restarted must hear of its predecessor
+            entries = codec.pack(list(self._entries.values()))
+            for k in which:
+                self.send(k, "know", entries)
         for k in which:
             ways_in = [(k - 1) // FANOUT] if k else []
             if len(which) < len(self.names):  # those that joined it know only its old address
                 ways_in += range(FANOUT * k + 1, min(FANOUT * (k + 1) + 1, len(self.names)))
-            self.send(k, "join", [self._addresses[j] for j in ways_in], indices[k])
+            self.send(k, "join", [self._entries[j].address for j in ways_in])
 
     def send(self, k: int, *message: Any) -> None:
         """A daemon that cannot be reached is reported by `next_event`."""
@@ -109,7 +115,7 @@ class Daemons:
                     self._lose(k)
         return self._events.popleft()
 
-    def _fork(self, k: int) -> None:
+    def _fork(self, k: int, indices: Indices | None) -> None:
         ours, theirs = socket.socketpair()
         ours.settimeout(self._send_seconds)
         self._sockets[k] = ours
@@ -118,7 +124,7 @@ class Daemons:
         self._selector.register(ours, selectors.EVENT_READ, (k, reader))
         with theirs, contextlib.suppress(OSError):  # with no nursery, the daemon's socket closes
             socket.send_fds(self._control, [b"."], [theirs.fileno()])
-        self.send(k, "start", {"name": self.names[k], **self._settings}, self._secret)
+        self.send(k, "start", {"name": self.names[k], **self._settings}, self._secret, indices)
 
     def _lose(self, k: int) -> None:
         with self._sockets.pop(k) as lost:

@@ -6,8 +6,7 @@ import socket
 import sys
 import time
 import traceback
-from collections.abc import Coroutine, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Coroutine
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, cast
@@ -37,54 +36,67 @@ from dcg_net.swarm.program import find_program
 
 
 class _Launched(asyncio.Protocol):
+    """Each order is a method. The launcher sends no other before `start` is answered."""
+
     def __init__(self) -> None:
-        self._orders: asyncio.Queue[list[Any]] = asyncio.Queue()
         self.node: Node
-        self._reader = orders.reader(self._receive)
+        self.crash: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._reader = orders.reader(self._obey)
         self._block: Block
         self._transport: asyncio.Transport
+        self._task: asyncio.Task[None] | None = None
+        self._reporter: asyncio.Task[None] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(0)  # so that uvloop writes at once
 
     def data_received(self, data: bytes) -> None:
-        self._reader.feed(data)
+        try:
+            self._reader.feed(data)
+        except Exception as error:
+            self.crash.set_exception(error)
 
     def connection_lost(self, exc: Exception | None) -> None:
         asyncio.get_running_loop().stop()
 
-    def _receive(self, order: list[Any]) -> None:
-        if order[0] == "stop":
-            self.node.jobs.stop_all(peer_lost(order[1], [order[2]]))
-        else:
-            self._orders.put_nowait(order)
+    def _obey(self, order: list[Any]) -> None:
+        if waiting := getattr(self, f"_{order[0]}")(*order[1:]):
+            self._task = asyncio.create_task(waiting)
+            self._task.add_done_callback(self._check)
+
+    def _check(self, task: asyncio.Task[None]) -> None:
+        if error := task.exception():
+            self.crash.set_exception(error)
 
     def _tell(self, *message: Any) -> None:
         self._transport.write(orders.frame(*message))
 
-    @contextmanager
-    def _reporting(self, watched: bool) -> Iterator[None]:
-        with ExitStack() as stack:
-            if watched:
-                report = watch(self.node, lambda status: self._tell("status", status))
-                stack.callback(asyncio.create_task(report).cancel)
-            yield
+    def _report(self, watched: bool) -> None:
+        """Start or stop sending the status."""
+        if self._reporter:
+            self._reporter.cancel()
+        self._reporter = None
+        if watched:
+            report = watch(self.node, lambda status: self._tell("status", status))
+            self._reporter = asyncio.create_task(report)
 
-    async def obey(self) -> None:
-        while order := await self._orders.get():
-            await getattr(self, f"_{order[0]}")(*order[1:])
-
-    async def _start(self, settings: dict[str, Any], secret: bytes) -> None:
+    async def _start(self, settings: dict[str, Any], secret: bytes, indices: Any) -> None:
         self.node = Node(AgentSettings(**settings), secret=secret)
         await self.node.start()
-        self._tell("listening", self.node.membership.address)
-
-    async def _join(self, addresses: list[str], indices: Any) -> None:
-        membership = self.node.membership
-        membership.join = addresses
         if indices is not None:
-            membership.declare(indices)
-        membership.refresh()
+            self.node.membership.declare(indices)
+        self._tell("listening", tuple(self.node.membership.roster.own))
+
+    def _know(self, entries: bytes) -> None:
+        self.node.membership.introduce(map(Member._make, codec.unpack(entries)))
+
+    def _join(self, addresses: list[str]) -> None:
+        self.node.membership.join = addresses
+        self.node.membership.refresh()
+
+    def _stop(self, why: str, who: str) -> None:
+        self.node.jobs.stop_all(peer_lost(why, [who]))
 
     async def _meet(self, number: int) -> None:
         try:
@@ -94,7 +106,7 @@ class _Launched(asyncio.Protocol):
         else:
             self._tell("answer", number, None)
 
-    async def _solve(
+    def _solve(
         self,
         number: int,
         block: Any,
@@ -105,21 +117,25 @@ class _Launched(asyncio.Protocol):
         watched: bool,
     ) -> None:
         async def keep(result: Result) -> None:
+            self._report(False)
             self._tell("answer", number, replace(result, indices=None))  # the launcher has them
 
+        def ended(outcome: asyncio.Future[Result]) -> None:
+            if not outcome.cancelled() and (error := outcome.exception()):
+                self._tell("answer", number, error)
+
+        self.node.jobs.confirm()  # or this order would not have come
         self._block = (
             restore_block(block) if isinstance(block, dict) else self._block.with_rhs(block)
         )
         task = Task(self._block, _options(tuple(options.items())), x0, estimate_condition=first)
         # The other daemons are sure to come, however long their blocks take to reach them.
-        call, waited = Call(number=number, grace=self.node.settings.peer_timeout / 10), 0.0
+        grace = self.node.settings.peer_timeout / 10
+        call, waited = Call(number=number, grace=grace, gathered=True), 0.0
         if deadline:
             call.deadline, waited = deadline[0], time.monotonic() - deadline[1]
-        try:
-            with self._reporting(watched):
-                await self.node.solve(task, call, waited=waited, keep=keep)
-        except DcgError as error:
-            self._tell("answer", number, error)
+        self._report(watched)
+        self.node.begin_solve(task, call, waited, keep=keep).add_done_callback(ended)
 
     async def _run(self, where: list[Any], arguments: dict[str, Any], watched: bool) -> None:
         agent = attach(self.node)
@@ -133,15 +149,16 @@ class _Launched(asyncio.Protocol):
             finally:
                 sys.stdout.flush()
 
+        self._report(watched)
         try:
-            with self._reporting(watched):
-                self._transport.write(await Workers().run(run, "operator"))
+            self._transport.write(await Workers().run(run, "operator"))
         except Exception as error:
             self.node.jobs.withdraw(error)
             if not isinstance(error, DcgError):
                 traceback.print_exception(error)
                 error = SwarmError(f"{agent.name} failed with {error!r}.", missing=[agent.name])
             self._tell("answer", 0, error)
+        self._report(False)
 
 
 @lru_cache(maxsize=1)
@@ -154,7 +171,7 @@ def main(control: socket.socket) -> None:
 
     async def live() -> None:
         _, daemon = await asyncio.get_running_loop().connect_accepted_socket(_Launched, control)
-        await daemon.obey()
+        await daemon.crash
 
     loop = new_loop()
     life = loop.create_task(live())

@@ -183,12 +183,21 @@ class World(logging.Handler):
         """As a launched daemon does. Its failure at a job that is over counts for nothing."""
         for job in range(self._ordered, len(self.plan.jobs)):
             await self._until(lambda job=job: self._ordered >= job)
-            try:
-                await self._solve(life, job, call=Call(number=job + 1))
-            except DcgError:
-                if job == self._ordered:
-                    raise
+            solving = self.loop.create_task(self._solve_for_launcher(life, job))
+            await self._until(lambda job=job: self._ordered > job or life.error)
+            if self._ordered > job:
+                life.node.jobs.confirm()
+            await asyncio.wait([solving])
+            if life.error:
+                raise life.error
         await self._until(self._is_over)
+
+    async def _solve_for_launcher(self, life, job):
+        try:
+            await self._solve(life, job, call=Call(number=job + 1, gathered=True))
+        except DcgError as error:
+            life.error = error if job == self._ordered else None
+            self.mark("failed")
 
     async def _solve(self, life, job, **arguments):
         name, (blocks, options) = life.process.name, self.plan.jobs[job]

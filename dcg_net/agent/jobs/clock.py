@@ -75,6 +75,9 @@ class Clock:
         for alarm in (Alarm.ANNOUNCE, Alarm.ROLL_CALL, Alarm.GIVE_UP):
             self._alarms.pop(alarm, None)
 
+    def rest(self) -> None:
+        self._alarms.clear()
+
     def adopt(self, now: float, seconds: float, peer_timeout: float) -> None:
         """Another agent's deadline has passed. That agent is the first to see to the absent."""
         if self.deadline is None or Alarm.DUE in self._alarms:

@@ -26,7 +26,7 @@ from dcg_net.net.channel import Channel
 from dcg_net.net.log import Log
 from dcg_net.net.messages import Absent, RollCall, Stop
 from dcg_net.net.rounds import PeerFault
-from dcg_net.net.runner import Runner
+from dcg_net.net.runner import Runner, outcome_of
 
 T = TypeVar("T")
 
@@ -107,6 +107,12 @@ class Conductor:
         elif key.is_submitted:
             fields["serial"] = secrets.randbits(62)
         self._membership.announce(stop.model_copy(update=fields))
+
+    def confirm(self) -> None:
+        """The launcher has every answer of the present job."""
+        if self.job and self.job.held:
+            self._finish(self.job)
+        self.retract()
 
     def retract(self) -> None:
         """Put the present job aside, here alone. The others wait on for it."""
@@ -192,6 +198,10 @@ class Conductor:
         solve_id = f"{channel.tag:016x}-{channel.jobs}"
         job.held = Held(solve_id, await job.work.perform(channel, facts, job.haste, solve_id))
         job.machine.must_take(Move.ANSWERED)
+        if job.call.gathered:
+            job.clock.rest()
+            self._set_timer(job)
+            await outcome_of(self._loop.create_future())
         await channel.barrier()
         job.attempt = None
 
@@ -253,15 +263,17 @@ class Conductor:
                 job.outcome.set_exception(error)
 
     def _end(self, job: Job, goes_on: bool = False) -> None:
+        at_rest = job.is_at_rest
         job.machine.must_take(Move.END)
         self.job, job.call.key = None, job.key._replace(part=job.key.part + 1)
         self._set_timer(None)
         if not goes_on:
             self._put_down(job.call)
-        if job.attempt:  # it was cut short, and frames of its last round may still be under way
+        if job.attempt:
             job.attempt[0].abort()
             job.attempt = None
-            self._membership.new_epoch()
+            if not at_rest:  # frames of its last round may still be under way
+                self._membership.new_epoch()
 
     def _error(self, job: Job, stop: Stop, late: bool) -> DcgError:
         """A call with a step that was given up before it came has missed that step."""

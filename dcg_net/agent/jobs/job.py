@@ -62,6 +62,8 @@ class Call:
     kind: str = ""
     grace: float = 0.0
     """For so many seconds from its start, a job of this call takes no peer for absent."""
+    gathered: bool = False
+    """A launcher gathers all the answers. Its word that it has them replaces the last wait."""
     key: Key | None = None
     """Of its present or next job, once it has been taken up."""
     began: float = 0.0
@@ -101,6 +103,11 @@ class Job:
     def is_gathering(self) -> bool:
         """Whether it waits for the others to come, for the first time or again."""
         return self.machine.state in (Stage.WAITING, Stage.AGREEING)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether it has nothing under way, and only waits for the launcher's word."""
+        return self.call.gathered and self.machine.state is Stage.HOLDING
 
     @property
     def has_begun(self) -> bool:

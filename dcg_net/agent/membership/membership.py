@@ -1,7 +1,7 @@
 """Who is in the swarm. This turns what the links report into the roster, and that into events."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from dcg_net.agent.membership.bulletins import Bulletins
 from dcg_net.agent.membership.events import (
@@ -92,6 +92,10 @@ class Membership:
             self.gossip.spread([self.roster.revise(address=self.address)])
         self._log.info("Listening on %s", bound)
         self.refresh()
+
+    def introduce(self, entries: Iterable[Member]) -> None:
+        """Take a launcher's word for who the members are, which saves gossiping all to all."""
+        self.gossip.spread(self.roster.merge(entries))
 
     async def leave(self, seconds: float, linger: bool, finished: bool) -> None:
         """Say goodbye. With `linger`, first stay for latecomers to a swarm that cannot form.
