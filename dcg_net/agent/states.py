@@ -21,4 +21,4 @@ class Machine(Generic[State, Trigger]):
 
     def must_take(self, trigger: Trigger) -> None:
         if not self.takes(trigger):
-            raise AssertionError(f"{trigger} has no place in {self.state}")
+            raise AssertionError(f"{trigger!r} has no place in {self.state!r}")

@@ -75,7 +75,7 @@ Reorthogonalize = Annotated[
     bool,
     switch("--reorthogonalize", "Keep CG's finite-step guarantee in floating point.", _SOLVER),
 ]
-Rho = Annotated[float | None, _in(_SOLVER, "ADMM's penalty. Default: a typical diagonal entry.")]
+Rho = Annotated[float | None, _in(_SOLVER, "ADMM's penalty. Default: from the blocks.")]
 Relay = Annotated[
     int | None,
     _in(

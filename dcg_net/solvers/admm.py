@@ -8,10 +8,10 @@ now and then. They return the first iterate that met the target.
 import numpy as np
 
 from dcg_net.solvers.collective import Collective
-from dcg_net.solvers.preconditioners.factor import Factor
+from dcg_net.solvers.preconditioners.factor import SMALL, Factor
 from dcg_net.solvers.sweep import Sweep
 from dcg_net.solvers.vectors import weighted_dot
-from dcg_net.values.arrays import Matrix, Vector
+from dcg_net.values.arrays import Matrix, Vector, as_dense
 
 BATCH = 25
 """Iterations between two global sums."""
@@ -19,8 +19,11 @@ BATCH = 25
 TIMED_BATCH = 4
 """The same under a deadline, which only a global sum can make known to all at once."""
 
-STALL = 2000
-"""Iterations with no new least residual after which, at the earliest, ADMM has stalled."""
+WINDOW = 1000
+"""ADMM has stalled if its greatest residual in so many iterations is no less than in those before.
+
+Its least residual says nothing: an early dip may take thousands of sound iterations to match.
+"""
 
 
 async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector, timed: bool) -> None:
@@ -48,7 +51,7 @@ async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector, timed:
         return x_new, weighted(r, r)
 
     newest, _ = await advance(x)
-    least, least_at, moved_at = np.inf, progress.iterations, progress.iterations
+    peak, earlier_peak, moved_at, window_at = 0.0, np.inf, progress.iterations, progress.iterations
     while True:
         iterates, terms = [], []
         for _ in range(min(TIMED_BATCH if timed else BATCH, sweep.limit - progress.iterations)):
@@ -64,20 +67,32 @@ async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector, timed:
             sweep.late = late
             return
         low, high = min(squared_norms), max(squared_norms)
-        if low < least:
-            least, least_at = low, progress.iterations
+        peak = max(peak, high)
         if high - low > 1e-9 * high:
             moved_at = progress.iterations
         # A residual stands still well before the steps have settled on a null vector, if they do.
-        still = progress.iterations > 3 * moved_at
-        if still or progress.iterations - least_at > max(STALL, least_at):
+        if progress.iterations > 3 * moved_at:
             return
+        if progress.iterations - window_at >= max(WINDOW, window_at // 4):
+            if peak >= earlier_peak:
+                return
+            peak, earlier_peak, window_at = 0.0, peak, progress.iterations
 
 
-async def typical_diagonal(net: Collective, S: Matrix) -> float:
-    """The default ρ: the geometric mean of the blocks' positive diagonal entries, or 0."""
+async def default_rho(net: Collective, S: Matrix) -> float:
+    """The geometric mean over the blocks of the harmonic mean of their positive eigenvalues, or 0.
+
+    The small eigenvalues decide ADMM's speed, and a diagonal can hide them. But if a block is too
+    large to find them, or needs a larger ρ as it is indefinite, the diagonal entries are taken.
+    """
     diagonal = S.diagonal()
-    positive = diagonal[diagonal > 0]
-    total, count = await net.sum((float(np.log(positive).sum()), float(positive.size)))
+    positive, harmonic, rank, unfit = diagonal[diagonal > 0], 1.0, 0, diagonal.size > SMALL
+    if positive.size and not unfit:
+        values = np.linalg.eigvalsh(as_dense(S))
+        unfit, values = values[0] < -1e-10 * values[-1], values[values > 1e-10 * values[-1]]
+        harmonic, rank = values.size / (1 / values).sum(), values.size
+    terms = np.log(positive).sum(), positive.size, rank * np.log(harmonic), rank, unfit
+    *sums, any_unfit = await net.sum([float(term) for term in terms])
+    total, count = sums[:2] if any_unfit else sums[2:]
     # Rounded coarsely, since exp may differ in its last bit from machine to machine.
     return float(np.float32(np.exp(total / count))) if count else 0.0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from dcg_net.solvers.admm import typical_diagonal
+from dcg_net.solvers.admm import default_rho
 from dcg_net.solvers.collective import Collective, Tally
 from dcg_net.solvers.facts import Choice, Facts, Study
 from dcg_net.solvers.preconditioners import Preconditioner, factor
@@ -60,7 +60,7 @@ async def build(net: Collective, task: Task, found: Study, facts: Facts, setup: 
     try:
         if options.method == "admm":
             given = options.rho and math.ldexp(options.rho, -setup.exponent)
-            rho = given or await typical_diagonal(net, entries) or setup.magnitude
+            rho = given or await default_rho(net, entries) or setup.magnitude
             setup = replace(setup, rho=rho)
             setup = replace(setup, local=await steps(partial(factor.exact, entries, rho)))
         else:

@@ -6,6 +6,7 @@ private entries of long vectors are left to BLAS.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from scipy.linalg.blas import daxpy, ddot
 
@@ -21,6 +22,7 @@ def local_dot(overlap: Overlap) -> Dot:
     return dot
 
 
+@lru_cache(maxsize=1)
 def weighted_dot(overlap: Overlap) -> Dot:
     """aᵢᵀ Λᵢ⁻¹ bᵢ: this agent's term of aᵀb, by (P5)."""
     multiplicity, shared = overlap.multiplicity, overlap.shared

@@ -27,6 +27,9 @@ MAX_UNKNOWNS = 2**31 - 1
 SYMMETRY_TOLERANCE = 1e-9
 """Relative to the largest entry. Residuals use S as given, so slack here cannot fake an answer."""
 
+SHORT_ROUNDINGS = 32
+"""A matrix in float32 or float16 may be asymmetric by so many of its own last digits."""
+
 ROUNDING = 100 * float(np.finfo(float).eps)
 """What rounding may leave of a sum, relative to the size of its terms."""
 
@@ -75,6 +78,8 @@ def as_symmetric(value: Any, what: str, base: int = 0, symbol: str = "S") -> Mat
         raise InputError(f"{what} must be square, but is {S.shape[0]} × {S.shape[1]}.")
     difference = S - S.T
     if largest(difference) > SYMMETRY_TOLERANCE * largest(S):
+        if _is_own_rounding(S, difference, value):
+            return (S + S.T) / 2  # or a copy in float64, such as a saved block, would be refused
         i, j = divmod(int(abs(difference).argmax()), S.shape[0])
         raise InputError(
             f"{what} is not symmetric: {symbol}[{i + base},{j + base}] = {float(S[i, j])} but "
@@ -82,6 +87,17 @@ def as_symmetric(value: Any, what: str, base: int = 0, symbol: str = "S") -> Mat
             "If it holds one triangle, mirror it first."
         )
     return S
+
+
+def _is_own_rounding(S: Matrix, difference: Matrix, given: Any) -> bool:
+    """Whether the precision that S came in explains its asymmetry, row by row."""
+    dtype = given.dtype if hasattr(given, "dtype") else np.asarray(given).dtype
+    if getattr(dtype, "kind", "") != "f" or dtype.itemsize >= 8:
+        return False
+    entries, rows = sparse.coo_array(difference), sparse.csr_array(abs(S) + abs(S.T))
+    size = np.sqrt(rows.max(axis=1).toarray().ravel())
+    allowed = min(SHORT_ROUNDINGS * float(np.finfo(dtype).eps), 5e-3)
+    return bool((abs(entries.data) <= allowed * size[entries.row] * size[entries.col]).all())
 
 
 def as_vector(value: Any, what: str, base: int = 0) -> Vector:
@@ -147,7 +163,9 @@ def as_dense(matrix: Matrix) -> Matrix:
 def largest(values: Matrix) -> float:
     """The largest magnitude in a dense or sparse array; 0 for an empty one."""
     data = values if isinstance(values, np.ndarray) else values.data
-    return float(max(data.max(), -data.min())) if data.size else 0.0
+    if data.size <= 4096:  # one reduction costs more than the copy
+        return float(np.maximum.reduce(abs(data), None, initial=0.0))
+    return float(max(data.max(), -data.min()))
 
 
 def _flat(value: Any, what: str) -> Vector:

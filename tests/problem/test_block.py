@@ -96,3 +96,21 @@ def test_a_saved_block_loads_as_it_was(ending, tmp_path):
     assert (loaded.name, loaded.size, loaded.indices.tolist()) == ("north", 6, [1, 4])
     assert (loaded.S != block.S).nnz == 0
     assert loaded.s.tolist() == block.s.tolist()
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_symmetry_is_judged_by_the_precision_that_a_matrix_comes_in(form, suffix, tmp_path):
+    rng = np.random.default_rng(0)
+    X, W = rng.normal(size=(300, 20)).astype("f4"), np.diag(rng.uniform(size=300).astype("f4"))
+    S = X.T @ W @ X
+    with pytest.raises(InputError, match="not symmetric"):
+        Block(S=form(S.astype(float)), s=np.ones(20))
+    block = Block(S=form(S), s=np.ones(20))
+    assert abs(block.S - S).max() <= abs(S - S.T).max()
+    block.save(tmp_path / f"saved{suffix}")
+    np.savez(tmp_path / "own.npz", S=S, s=np.ones(20))
+    for name in (f"saved{suffix}", "own.npz"):
+        assert not abs(Block.load(tmp_path / name).S - block.S).max()
+    with pytest.raises(InputError, match="one triangle"):
+        Block(S=form(np.array([[1e7, 0, 0], [0, 2, 1], [0, 0, 2]], "f4")), s=np.ones(3))

@@ -4,6 +4,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg as scipy_cg
 
 from dcg_net import Block, split
+from dcg_net.apps import sensor_problem
 from dcg_net.solvers import basis
 from dcg_net.solvers.preconditioners import factor
 from tests.problems import chain, random_blocks, relative_residual, rod, whole
@@ -137,4 +138,19 @@ def test_a_dense_hub_too_large_to_factor_gets_block(monkeypatch):
     blocks = random_blocks([range(300), *(range(k, k + 3) for k in range(0, 300, 3))])
     result = solve_in_memory(blocks)
     assert result.preconditioner == "block"
+    assert relative_residual(blocks, result.x) <= 1e-8
+
+
+@pytest.mark.slow
+def test_admm_does_not_take_an_early_dip_for_a_stall():
+    """With this ρ it is slow but steady. A restart would throw its multipliers away."""
+    blocks = sensor_problem("strong").blocks()
+    norms = solve_in_memory(blocks, method="admm", rho=155, max_iterations=3500).history
+    assert min(norms[:2000]) < norms[2000]
+    assert (np.diff(norms[1000::250]) < 0).all()
+
+
+def test_admms_default_rho_suits_the_demo():
+    blocks = sensor_problem("strong").blocks()
+    result = solve_in_memory(blocks, method="admm", max_iterations=2000)
     assert relative_residual(blocks, result.x) <= 1e-8

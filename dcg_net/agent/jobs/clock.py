@@ -6,7 +6,7 @@ holds it up: a long local step, or an agent that is not there.
 """
 
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 ROLL_CALL_SECONDS = 1.0
 """How long before patience runs out the swarm is asked who is missing."""
@@ -18,7 +18,7 @@ MAX_SETBACKS = 5
 """Attempts in a row that may end with no progress, once they have also outlasted patience."""
 
 
-class Alarm(Enum):
+class Alarm(IntEnum):
     ANNOUNCE = auto()
     ROLL_CALL = auto()
     GIVE_UP = auto()

@@ -8,7 +8,7 @@ hold. So no two agents return answers from different attempts.
 
 import asyncio
 from dataclasses import dataclass, field
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 from dcg_net.agent.jobs.absence import Absences
@@ -22,7 +22,7 @@ from dcg_net.net.messages import Stop
 from dcg_net.net.runner import Runner
 
 
-class Stage(Enum):
+class Stage(IntEnum):
     WAITING = auto()
     """For a channel."""
     AGREEING = auto()
@@ -32,7 +32,7 @@ class Stage(Enum):
     ENDED = auto()
 
 
-class Move(Enum):
+class Move(IntEnum):
     LINKED = auto()
     AGREED = auto()
     ANSWERED = auto()

@@ -81,13 +81,23 @@ def exact(A: Matrix, shift: Vector | float) -> Factor:
         return Factor(_inverse(as_dense(A), shift).dot)
     if sparse.issparse(A):
         return _sparse_factor(shifted(A, shift))
-    try:  # NumPy's Cholesky lets go of the GIL, so heartbeats go on
-        upper = np.linalg.cholesky(shifted(A, shift)).T
-    except np.linalg.LinAlgError:
-        raise NotDefinite from None
+    upper = cholesky(A, shift).T
     return Factor(
         lambda b, out: np.copyto(out, dtrsv(upper, dtrsv(upper, b, trans=1))), n * n > LONG_STEP
     )
+
+
+def cholesky(A: Matrix, shift: Vector | float) -> Matrix:
+    """The lower factor of a dense A + diag(shift)."""
+    if len(A) <= SMALL:
+        lower, failed = dpotrf(shifted(A, shift), lower=True) if A.size else (A, False)
+        if failed:
+            raise NotDefinite
+        return lower
+    try:  # NumPy's lets go of the GIL, so heartbeats go on
+        return np.linalg.cholesky(shifted(A, shift))
+    except np.linalg.LinAlgError:
+        raise NotDefinite from None
 
 
 def _regularized(make: Callable[[Matrix, Vector], Matrix], A: Matrix, magnitude: float) -> Matrix:
@@ -115,10 +125,7 @@ def shifted(A: Matrix, shift: Vector | float) -> Matrix:
 def _inverse(A: Matrix, shift: Vector | float) -> Matrix:
     if not A.size:
         return A
-    lower, failed = dpotrf(shifted(A, shift), lower=True)
-    if failed:
-        raise NotDefinite
-    half = dtrtri(lower, lower=True)[0]
+    half = dtrtri(cholesky(A, shift), lower=True)[0]
     return half.T @ half
 
 

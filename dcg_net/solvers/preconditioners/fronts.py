@@ -61,6 +61,8 @@ class Fronts:
         self.size, self.pivots = ascending.size, ascending.size - up.size
         self.own_places = place[np.searchsorted(ascending, indices[self.own])]
         self.child_places = [place[np.searchsorted(ascending, link)] for link in below]
+        self.squares = [_square(at, self.size) for at in (self.own_places, *self.child_places)]
+        """Where each term goes in the front, with one more row for the diagonal of S."""
         layout = ascending, handed_on, self.own, *self.child_places
         self.key = fingerprint(*(part.tobytes() for part in layout))
 
@@ -77,6 +79,10 @@ class Fronts:
         if not sparse.issparse(S):
             return Fit.CHEAP if self.overlap.length <= MAX_TRIED else Fit.PAYS
         return Fit.PAYS if self.size**3 <= 10_000 * S.nnz + 600**3 else Fit.COSTLY
+
+
+def _square(places: Indices, size: int) -> tuple[Indices, Indices]:
+    return np.append(places, size)[:, None], places
 
 
 def _connected(overlap: Overlap, tree: Tree) -> np.ndarray:

@@ -13,7 +13,13 @@ from scipy import sparse
 from scipy.linalg.blas import dtrsm, dtrsv
 
 from dcg_net.solvers.preconditioners import superlu
-from dcg_net.solvers.preconditioners.factor import SMALL, NotDefinite, definite_lu, shifted
+from dcg_net.solvers.preconditioners.factor import (
+    SMALL,
+    NotDefinite,
+    cholesky,
+    definite_lu,
+    shifted,
+)
 from dcg_net.values.arrays import Matrix, Vector, as_dense
 
 MAX_BACK_SOLVED = 2_000_000
@@ -47,17 +53,14 @@ def eliminate(A: Matrix, shift: Vector, B: Matrix) -> tuple[Partial, Matrix]:
 
 class _Dense:
     def __init__(self, A: Matrix, B: Matrix, shift: Vector) -> None:
-        try:  # NumPy lets go of the GIL, here and in products, so heartbeats go on
-            L = np.linalg.cholesky(shifted(A, shift))
-        except np.linalg.LinAlgError:
-            raise NotDefinite from None
-        G = np.array(B.T)  # becomes L⁻¹Bᵀ
+        L, G = cholesky(A, shift), np.array(B.T)  # G becomes L⁻¹Bᵀ
+        # In strips, since NumPy's product lets go of the GIL, and so heartbeats go on.
         for start in range(0, len(L) if G.size else 0, SMALL):
             rows = slice(start, start + SMALL)
             if start:
                 G[rows] -= L[rows, :start] @ G[:start]
             G[rows] = dtrsm(1.0, L[rows, rows], G[rows], lower=True)
-        self._U, self.G, self.entries = L.T, G, L.size + G.size
+        self._U, self.G, self.entries = np.asfortranarray(L.T), G, L.size + G.size
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:
         kept = dtrsv(self._U, a, trans=1) if a.size else a

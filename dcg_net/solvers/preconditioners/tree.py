@@ -158,8 +158,8 @@ def _front_stage(
     n, k = fronts.size, fronts.pivots
     F = np.zeros((n + 1, n))
     terms = [own.rest, *map(np.frombuffer, complements)]
-    for places, term in zip([fronts.own_places, *fronts.child_places], terms, strict=True):
-        F[np.append(places, n)[:, None], places] += term.reshape(places.size + 1, places.size)
+    for (rows, columns), term in zip(fronts.squares, terms, strict=True):
+        F[rows, columns] += term.reshape(rows.size, columns.size)
     shift = diagonal_shift(F[n, :k], entries.shift, entries.magnitude)
     factor, W = eliminate(F[:k, :k], shift, F[k:n, :k])
     rest = F[k:, k:].copy()
