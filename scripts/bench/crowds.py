@@ -1,18 +1,26 @@
 """Many daemons, one hub with many neighbors, and many solves."""
 
-from contextlib import ExitStack
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bench.measure import Findings, System, daemon_megabytes, interleaved, ours
+from bench.baseline import released_swarm
+from bench.measure import (
+    Findings,
+    System,
+    beside_schwarz,
+    daemon_megabytes,
+    ours,
+    schwarz_columns,
+    verified,
+)
+from bench.versions import RELEASE, unpacked_release
 from dcg_net import Result, Swarm
 from dcg_net.apps.sensors import sensor_problem
 
 ATOL = 1e-4
-STEPS = 30
-"""Enough to time an iteration."""
+CROWDS, STAR = (10, 100, 1000), 301
 
 
 def _depth(result: Result) -> int:
@@ -23,45 +31,59 @@ def _depth(result: Result) -> int:
     return max(map(depth, result.graph))
 
 
-def _crowd(swarm: Swarm, system: System) -> dict[str, Any]:
-    result = swarm.solve(system.blocks)
-    if not system.solved_by(result.x) or np.linalg.norm(system.S @ result.x - system.s) >= ATOL:
-        raise SystemExit(f"{result.agents} sensors gave a wrong answer")
-    return {
-        "agents": result.agents,
-        "auto": result.preconditioner,
-        "depth": _depth(result),
-        "iterations": result.iterations,
-        "to 1e-4": next(k for k, norm in enumerate(result.history) if norm < ATOL),
-        "recoveries": result.recoveries,
-        "start-up s": result.seconds["startup"],
-        "set-up s": result.seconds["setup"],
-        "MB a daemon": daemon_megabytes(),
-        "frames an iteration": result.traffic["messages"] / result.iterations,
-        "bytes a frame": result.traffic["bytes"] / result.traffic["messages"],
-    }
+def _iterations_to_atol(swarm: Swarm, system: System, result: Result) -> float:
+    """The history tells where to look, and the true residual of a solve stopped there decides."""
+    claimed = next((k for k, norm in enumerate(result.history) if norm < ATOL), result.iterations)
+    for k in range(claimed, result.iterations + 1):
+        x = result.x if k == result.iterations else verified(swarm, system, max_iterations=k)[0].x
+        if np.linalg.norm(system.S @ x - system.s) < ATOL:
+            return k
+    return np.inf
+
+
+def _crowd(system: System, release: Path | None, repeats: int) -> dict[str, Any]:
+    """Start-up is the first call's time, less its set-up and iterations, on both versions.
+
+    They run one after the other, since two swarms of 1000 may not fit in memory.
+    """
+    row: dict[str, Any] = {"agents": len(system.blocks)}
+    if release:
+        with released_swarm(release, system) as released:
+            first = released(max_iterations=2)  # the other hundred would add nothing to start-up
+        row["release's start-up s"] = first.seconds - first.setting_up - first.iterating
+    with Swarm(len(system.blocks)) as swarm:
+        result, seconds = verified(swarm, system)
+        return row | {
+            "start-up s": seconds - result.seconds["setup"] - result.seconds["iterate"],
+            "MB a daemon": daemon_megabytes(),
+            "auto": result.preconditioner,
+            "depth": _depth(result),
+            "iterations": result.iterations,
+            "to 1e-4": _iterations_to_atol(swarm, system, result),
+            "recoveries": result.recoveries,
+            "frames": result.traffic["messages"],
+            **schwarz_columns(*beside_schwarz(swarm, system, repeats)),
+        }
 
 
 def thousand(findings: Findings, repeats: int) -> None:
-    shapes = [*(("random", n, 3 * n // 2) for n in (10, 30, 100, 300, 1000)), ("star", 301, None)]
-    rows, runners = [], {}
-    with ExitStack() as stack:
-        for topology, sensors, edges in shapes:
-            system = System(sensor_problem(topology, sensors=sensors, edges=edges).blocks())
-            swarm = stack.enter_context(Swarm(sensors))
-            rows.append({"graph": topology, **_crowd(swarm, system)})
-            runners[str(sensors)] = partial(ours, swarm, system.blocks, max_iterations=STEPS)
-        for row, run in zip(rows, interleaved(runners, repeats).values(), strict=True):
-            row["iteration ms"] = 1e3 * run.per_iteration
-            row["µs a frame"] = 1e6 * run.per_iteration / row["frames an iteration"]
+    rows = []
+    with unpacked_release() as release:
+        for topology, sensors in (*(("random", n) for n in CROWDS), ("star", STAR)):
+            system = System(sensor_problem(topology, sensors=sensors).blocks())
+            tree = release if topology == "random" else None
+            rows.append({"graph": topology, **_crowd(system, tree, repeats)})
     findings.table("Many sensors", rows)
-    hundred, most = rows[2], rows[4]
-    step = most["iteration ms"]
-    findings.at_most("1000 sensors: iterations to 1e-4", most["to 1e-4"], 150)
-    findings.at_most("1000 sensors: MB a daemon", most["MB a daemon"], 12)
-    findings.at_most("1000 sensors: peers declared lost", most["recoveries"], 0)
-    findings.at_most("1000 sensors: iteration ÷ that of 100", step / hundred["iteration ms"], 15)
-    findings.at_most("1000 sensors: start-up, in iterations", 1e3 * most["start-up s"] / step, 300)
+    most = rows[len(CROWDS) - 1]
+    what = f"{most['agents']} sensors:"
+    findings.at_most(f"{what} iterations to 1e-4", most["to 1e-4"], 2)
+    findings.at_most(f"{what} MB a daemon", most["MB a daemon"], 12)
+    findings.at_most(f"{what} peers declared lost", most["recoveries"], 0)
+    if release:
+        ratio = most["start-up s"] / most["release's start-up s"]
+        findings.at_most(f"{what} start-up ÷ that of {RELEASE[:7]}", ratio, 0.5)
+    ratios = {f"{row['graph']} of {row['agents']}": row["auto ÷ schwarz"] for row in rows}
+    findings.never_behind_schwarz("many sensors", ratios)
 
 
 def endurance(findings: Findings, repeats: int) -> None:
@@ -69,8 +91,7 @@ def endurance(findings: Findings, repeats: int) -> None:
     with Swarm(10) as swarm:
         for count in range(1, 1101):
             scale = rng.normal()
-            if not swarm.solve([block.with_rhs(scale * block.s) for block in blocks]).converged:
-                raise SystemExit("a repeated solve did not converge")
+            ours(swarm, System([block.with_rhs(scale * block.s) for block in blocks]))
             if count in (100, 600, 1100):
                 rows.append({"solves": count, "MB a daemon": daemon_megabytes()})
     findings.table("Memory over many solves", rows)

@@ -1,8 +1,10 @@
 """Timing solvers against one another: interleaved runs, verified answers, medians."""
 
+import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import cycle
 from statistics import median
 from typing import Any
@@ -12,10 +14,12 @@ import psutil
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from dcg_net import Block, Swarm
+from dcg_net import Block, Result, Swarm
 from dcg_net.problem.assemble import assemble
 
 RTOL = 1e-8
+FACTORS = (2, 4, 8)
+"""These make S new to a solver. They scale without rounding, and leave the answer as it is."""
 
 
 @dataclass
@@ -25,11 +29,10 @@ class Run:
     iterations: float
     x: Any = None
     setting_up: float = 0.0
-
-    @property
-    def solving(self) -> float:
-        """What PETSc and SciPy are timed on: from blocks in place to x in place."""
-        return self.setting_up + self.iterating
+    right: bool = True
+    """False if another solver's answer failed its check."""
+    finished: bool = True
+    """False if it was stopped before it converged."""
 
     @property
     def per_iteration(self) -> float:
@@ -46,6 +49,20 @@ class System:
 
     def solved_by(self, x: Any, slack: float = 1.0) -> bool:
         return bool(np.linalg.norm(self.S @ x - self.s) <= slack * RTOL * np.linalg.norm(self.s))
+
+    def leaves(self, x: Any, residual: float) -> bool:
+        """Is `residual`, which a solver that was stopped early reports for `x`, the true one?"""
+        true, least = np.linalg.norm(self.S @ x - self.s), RTOL * np.linalg.norm(self.s)
+        return bool(np.isclose(residual, true, rtol=1e-3, atol=least))
+
+    def verify(self, x: Any, converged: bool, residual: float, options: Mapping[str, Any]) -> None:
+        """End the benchmark unless our answer is right, or was cut short as asked and says so."""
+        cut_short = not converged and options.keys() & {"max_iterations", "deadline"}
+        if not (self.leaves(x, residual) if cut_short else converged and self.solved_by(x)):
+            raise SystemExit(
+                f"dcg-net gave a wrong answer on {len(self.blocks)} agents and {self.s.size} "
+                f"unknowns, with the options {options}. It reported a residual of {residual:.3g}."
+            )
 
 
 @dataclass
@@ -70,6 +87,12 @@ class Findings:
     def at_most(self, what: str, value: float, bound: float) -> None:
         self.targets.append((what, value, f"≤ {bound:g}", bool(value <= bound)))
 
+    def never_behind_schwarz(self, part: str, ratios: Mapping[str, float]) -> None:
+        """`ratios` has the time of `auto` over that of `schwarz`, for each problem of a part."""
+        worst = max(ratios, key=ratios.__getitem__)
+        what = f"{part}: auto ÷ schwarz, the worst of {len(ratios)} ({worst})"
+        self.at_most(what, ratios[worst], 1.2)
+
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
@@ -89,7 +112,8 @@ def interleaved(
     for _ in range(repeats):
         for name in list(runs):
             run, ours = runners[name](), name.startswith("dcg-net")
-            if system and run.x is not None and not system.solved_by(run.x, 1 if ours else 2):
+            unchecked = system and run.x is not None
+            if not run.right or (unchecked and not system.solved_by(run.x, 1 if ours else 2)):
                 if ours:
                     raise SystemExit(f"{name} gave a wrong answer")
                 print(f"({name} did not reach the tolerance, and is left out)")
@@ -103,18 +127,68 @@ def interleaved(
     }
 
 
-def ours(swarm: Swarm, blocks: list[Block], **options: Any) -> Run:
-    """`seconds` is the caller's time: it includes handing out the blocks and gathering x."""
+def verified(
+    swarm: Swarm, system: System, factor: float = 1, x0: Any = None, **options: Any
+) -> tuple[Result, float]:
+    """Solve `factor` times the system. Returns the checked result, and the whole call's seconds."""
+    blocks = system.blocks if factor == 1 else [scaled(block, factor) for block in system.blocks]
     began = time.perf_counter()
-    result = swarm.solve(blocks, rtol=RTOL, **options)
-    seconds, phases = time.perf_counter() - began, result.seconds
-    return Run(seconds, phases["iterate"], result.iterations, result.x, phases["setup"])
+    result = swarm.solve(blocks, x0=x0, **options)
+    seconds = time.perf_counter() - began
+    system.verify(result.x, result.converged, result.residual_norm / factor, options)
+    return result, seconds
 
 
-def with_set_up(swarm: Swarm, blocks: list[Block]) -> Runner:
-    """Default solves in which every S is new to its daemon, so that nothing is reused."""
-    versions = cycle([[scaled(block, factor) for block in blocks] for factor in (2, 4)])
-    return lambda: ours(swarm, next(versions))
+def ours(swarm: Swarm, system: System, factor: float = 1, **options: Any) -> Run:
+    """`seconds` is the caller's time: it includes handing out the blocks and gathering x."""
+    result, seconds = verified(swarm, system, factor, **options)
+    iterating, setting_up = result.seconds["iterate"], result.seconds["setup"]
+    return Run(seconds, iterating, result.iterations, None, setting_up, finished=result.converged)
+
+
+def in_turn(solve: Callable[[Any], Run], inputs: Iterable[Any]) -> Runner:
+    turns = cycle(inputs)
+    return lambda: solve(next(turns))
+
+
+def with_new_matrix(swarm: Swarm, system: System) -> Callable[..., Run]:
+    """Solves, given their options, in which every S is new to its daemon."""
+    factors = cycle(FACTORS)
+    return lambda **options: ours(swarm, system, next(factors), **options)
+
+
+def beside_schwarz(
+    swarm: Swarm, system: System, repeats: int, *, patient: bool = False, **options: Any
+) -> tuple[Run, Run]:
+    """`auto` with `options`, and `schwarz`, each with a new S, on a swarm that is running.
+
+    Unless `patient`, Schwarz is stopped at three times the time of `auto`, or 5 s if that is more.
+    Its time is then a lower bound. Long solves are timed once, and short ones most often.
+    """
+    solve = with_new_matrix(swarm, system)
+    runners = {
+        "dcg-net": partial(solve, **options),
+        "dcg-net schwarz": partial(solve, preconditioner="schwarz"),
+    }
+    auto = runners["dcg-net"]()
+    limit = max(3 * auto.seconds, 5)
+    schwarz = runners["dcg-net schwarz"](**({} if patient else {"deadline": limit}))
+    if not schwarz.finished:
+        return auto, replace(schwarz, seconds=min(schwarz.seconds, limit))
+    pair = auto.seconds + schwarz.seconds
+    if pair > (2 if schwarz.seconds > 3 * auto.seconds else 20):
+        return auto, schwarz
+    auto, schwarz = interleaved(runners, repeats * min(math.ceil(0.5 / pair), 7)).values()
+    return auto, schwarz
+
+
+def schwarz_columns(auto: Run, schwarz: Run) -> dict[str, Any]:
+    return {
+        "auto ms": 1e3 * auto.seconds,
+        "schwarz ms": 1e3 * schwarz.seconds,
+        "schwarz iterations": int(schwarz.iterations) if schwarz.finished else "stopped",
+        "auto ÷ schwarz": auto.seconds / schwarz.seconds,
+    }
 
 
 def scaled(block: Block, factor: float) -> Block:
@@ -126,7 +200,7 @@ def scipy_cg(system: System) -> Run:
     began = time.perf_counter()
     x, _ = cg(system.S, system.s, rtol=RTOL, maxiter=10**5, callback=lambda _: steps.append(1))
     seconds = time.perf_counter() - began
-    return Run(seconds, seconds, len(steps), x)
+    return Run(seconds, seconds, len(steps), right=system.solved_by(x, 2))
 
 
 def poisson(*shape: int) -> Any:

@@ -1,4 +1,4 @@
-"""PETSc's CG on Open MPI ranks over loopback TCP, as Debian packages them."""
+"""PETSc's CG, and MUMPS, on Open MPI ranks over loopback TCP, as Debian packages them."""
 
 import json
 import os
@@ -7,26 +7,41 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
+import psutil
 
 from bench.measure import RTOL, Run, System
 
 PYTHON = "/usr/bin/python3"
+MAX_ITERATIONS = 300
+"""A choice that needs more is several times behind the best, and is left out."""
 _CHOLESKY = {"sub_pc_type": "cholesky", "sub_pc_factor_shift_type": "positive_definite"}
+_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": "1"}
 SETUPS: dict[str, dict[str, str]] = {
     "none": {"pc_type": "none"},
     "jacobi": {"pc_type": "jacobi"},
     "bjacobi": {"pc_type": "bjacobi"},
     "bjacobi+cholesky": {"pc_type": "bjacobi", **_CHOLESKY},
     "asm+cholesky": {"pc_type": "asm", "pc_asm_type": "basic", **_CHOLESKY},
-    "gamg": {"pc_type": "gamg"},
+    "gamg": {"pc_type": "gamg", "pc_gamg_reuse_interpolation": "true"},
+    "MUMPS": _MUMPS,
+    "MUMPS without CG": {"ksp_type": "preonly", **_MUMPS},
 }
+REDUNDANT: dict[str, dict[str, str]] = {
+    "redundant": {
+        "pc_type": "redundant",
+        "redundant_pc_type": "cholesky",
+        "redundant_pc_factor_shift_type": "nonzero",
+    },
+    "redundant+MUMPS": {"pc_type": "redundant", **{f"redundant_{k}": v for k, v in _MUMPS.items()}},
+}
+"""These give every rank all of S, so they solve another problem than ours."""
 
 
 def _environment() -> dict[str, str] | None:
@@ -41,23 +56,51 @@ def _environment() -> dict[str, str] | None:
 class Petsc:
     def __init__(self, ranks: list[Any], folder: Path, startup: float) -> None:
         self._ranks, self._folder, self.startup = ranks, folder, startup
+        self._systems: Sequence[System] = ()
 
-    def load(self, system: System, unit: int = 1) -> None:
-        """Give each rank an equal share of the rows, in whole multiples of `unit`."""
-        S, path = system.S, self._folder / "system.npz"
+    def load(self, systems: Sequence[System], unit: int = 1) -> None:
+        """Give each rank an equal share of the rows, in whole multiples of `unit`.
+
+        The systems differ only in s. All solvers that the ranks have kept are dropped.
+        """
+        self._systems, S, path = systems, systems[0].S, self._folder / "system.npz"
         cuts = np.linspace(0, S.shape[0] // unit, len(self._ranks) + 1).round().astype(int) * unit
         indptr, indices = S.indptr.astype(np.int32), S.indices.astype(np.int32)
-        np.savez(path, indptr=indptr, indices=indices, data=S.data, s=system.s, cuts=cuts)
+        sides = [system.s for system in systems]
+        np.savez(path, indptr=indptr, indices=indices, data=S.data, sides=sides, cuts=cuts)
         self._ask(load=str(path))
 
-    def solve(self, setup: str, max_iterations: int = 20_000) -> Run:
-        out = self._folder / "x"
+    def solve(
+        self,
+        setup: str,
+        factor: float = 1,
+        side: int = 0,
+        *,
+        steps: int | None = None,
+        afresh: bool = False,
+    ) -> Run:
+        """Solve `factor` times the system numbered `side`, in at most `steps` iterations if given.
+
+        Unless `afresh`, a set-up keeps its matrix and KSP. With the factor of its last solve it so
+        keeps its factorization, and with another what PETSc keeps for an unchanged pattern. Only
+        KSPSolve is timed: S and s are in place before it, and x is gathered after.
+        """
+        out, system = self._folder / "x", self._systems[side]
         answers = self._ask(
-            options=SETUPS[setup], rtol=RTOL, max_iterations=max_iterations, out=str(out)
+            setup=setup,
+            options=(SETUPS | REDUNDANT)[setup],
+            afresh=afresh,
+            factor=factor,
+            side=side,
+            rtol=RTOL,
+            max_iterations=steps or MAX_ITERATIONS,
+            out=str(out),
         )
         x = np.concatenate([np.load(f"{out}.{rank}.npy") for rank in range(len(answers))])
-        seconds = median(answer["seconds"] for answer in answers)
-        return Run(seconds, seconds, answers[0]["iterations"], x)
+        seconds, first = median(answer["seconds"] for answer in answers), answers[0]
+        solved = system.solved_by(x, 2)
+        right = solved or (steps is not None and system.leaves(x, first["residual"] / factor))
+        return Run(seconds, seconds, first["iterations"], right=right, finished=solved)
 
     def _ask(self, **order: Any) -> list[dict[str, Any]]:
         for rank in self._ranks:
@@ -73,6 +116,8 @@ def petsc(count: int) -> Iterator[Petsc | None]:
         print("PETSc is left out. On Debian: apt install python3-petsc4py-real openmpi-bin")
         yield None
         return
+    if (busy := psutil.cpu_percent(interval=1)) > 20:
+        print(f"(the cores are {busy:.0f}% busy, which slows MPI far more than it does us)")
     # Ranks that spin while they wait would starve one another, unless each has a core.
     crowded = int(count > len(os.sched_getaffinity(0)))
     with ExitStack() as stack:

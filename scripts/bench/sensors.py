@@ -1,117 +1,161 @@
-"""The paper's ten sensors: time to solution, time per iteration, and repeated solves."""
+"""The paper's ten sensors: what a caller waits for, and what one iteration costs."""
 
-from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
-from statistics import geometric_mean, median
+from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 
 from bench.floor import floor
-from bench.measure import Findings, Run, System, interleaved, ours, scipy_cg, with_set_up
-from bench.petsc import SETUPS, Petsc, petsc
+from bench.measure import (
+    FACTORS,
+    Findings,
+    Run,
+    Runner,
+    System,
+    in_turn,
+    interleaved,
+    ours,
+    scipy_cg,
+    verified,
+)
+from bench.petsc import REDUNDANT, SETUPS, Petsc, petsc
 from dcg_net import Swarm
 from dcg_net.apps.sensors import sensor_problem
 
 TOPOLOGIES = ("path", "weak", "strong")
 PARAMETERS = 10
+TARGETS = {"new S": 4, "new s": 3}
+STEPS = 150
+"""Enough to time an iteration."""
 
 
-def _race(system: System, peer: Petsc | None, repeats: int) -> tuple[dict[str, Run], float]:
-    blocks = system.blocks
-    with ExitStack() as stack:
-        swarm, plain = stack.enter_context(Swarm(10)), stack.enter_context(Swarm(10))
-        first = swarm.solve(blocks)
-        runners = {
-            "dcg-net": with_set_up(swarm, blocks),
-            "dcg-net none": partial(ours, plain, blocks, preconditioner="none"),
-            "floor": stack.enter_context(floor(blocks, first.graph, 400)),
-            "dcg-net classic": partial(ours, plain, blocks, method="cg-classic"),
-            "SciPy": partial(scipy_cg, system),
+def readings(topology: str) -> list[System]:
+    """The problem, and the same sensors with three more sets of measurements: only s differs."""
+    problem, random = sensor_problem(topology), np.random.default_rng(0)
+    systems = [System(blocks := problem.blocks())]
+    for _ in range(3):
+        theta = random.standard_normal(PARAMETERS)
+        data = {
+            name: (M, M @ theta + 1e-3 * random.standard_normal(len(M)))
+            for name, (M, _) in problem.data.items()
         }
-        if peer:
-            peer.load(system, unit=PARAMETERS)
-            runners |= {f"PETSc {name}": partial(peer.solve, name, 2000) for name in SETUPS}
-        trial = interleaved(runners, 1, system)
-        # A set-up that was three times behind PETSc's best at the trial is not run again.
-        bar = 3 * min((run.seconds for k, run in trial.items() if "PETSc" in k), default=0)
-        again = [k for k in trial if "PETSc" not in k or "none" in k or trial[k].seconds < bar]
-        runs = interleaved({k: runners[k] for k in again}, repeats, system)
-        return trial | runs, first.seconds["startup"]
+        pairs = zip(blocks, replace(problem, data=data, theta=theta).blocks(), strict=True)
+        systems.append(System([old.with_rhs(new.s) for old, new in pairs]))
+    return systems
+
+
+def jobs(swarm: Swarm, systems: list[System], change: str, **options: Any) -> Runner:
+    """Solves that each differ from the last by `change`. The first is not one to be timed."""
+    if change == "new S":
+        return in_turn(partial(ours, swarm, systems[0], **options), FACTORS)
+    return in_turn(partial(ours, swarm, **options), systems)
+
+
+def _their_jobs(peer: Petsc, setup: str, systems: list[System], change: str) -> Runner:
+    peer.solve(setup, side=len(systems) - 1, steps=1)  # whatever it can keep, it now has
+    if change == "new S":
+        return in_turn(partial(peer.solve, setup), FACTORS)
+    return in_turn(partial(peer.solve, setup, 1), range(len(systems)))
+
+
+def _race(
+    default: Swarm,
+    schwarz: Swarm,
+    peer: Petsc | None,
+    systems: list[System],
+    change: str,
+    turns: int,
+) -> dict[str, Run]:
+    theirs = SETUPS | REDUNDANT
+    runners = {
+        "dcg-net": jobs(default, systems, change),
+        "dcg-net schwarz": jobs(schwarz, systems, change, preconditioner="schwarz"),
+        "SciPy": in_turn(scipy_cg, systems[:1] if change == "new S" else systems),
+    }
+    if change == "new s":
+        answer = verified(default, systems[-1])[0].x
+        runners["dcg-net at the answer"] = partial(ours, default, systems[-1], x0=answer)
+    if peer:
+        runners |= {name: _their_jobs(peer, name, systems, change) for name in theirs}
+    trial = interleaved(runners, 1)
+    # A choice that is slow, and far behind PETSc's best, is not run again.
+    bar = max(3 * min((trial[name].seconds for name in SETUPS if name in trial), default=0), 0.3)
+    slow = {name: run for name, run in trial.items() if name in theirs and run.seconds > bar}
+    again = {name: runners[name] for name in trial if name not in slow}
+    return interleaved(again, turns) | slow
+
+
+def _headline(runs: dict[str, Run]) -> dict[str, Any]:
+    default = runs["dcg-net"]
+    row: dict[str, Any] = {
+        "dcg-net ms": 1e3 * default.seconds,
+        "iterations": int(default.iterations),
+    }
+    if best := min(runs.keys() & SETUPS, key=lambda name: runs[name].seconds, default=None):
+        row["PETSc's best"], row["PETSc ms"] = best, 1e3 * runs[best].seconds
+        row["PETSc ÷ ours"] = runs[best].seconds / default.seconds
+    if redundant := [runs[name].seconds for name in REDUNDANT if name in runs]:
+        row["redundant ms"] = 1e3 * min(redundant)
+    for name in ("dcg-net schwarz", "dcg-net at the answer", "SciPy"):
+        if name in runs:
+            row[f"{name.removeprefix('dcg-net ')} ms"] = 1e3 * runs[name].seconds
+    return row | {"auto ÷ schwarz": default.seconds / runs["dcg-net schwarz"].seconds}
 
 
 def ten_sensors(findings: Findings, repeats: int) -> None:
-    solves, steps = [], []
+    """We are timed on the whole of `Swarm.solve`, and PETSc on KSPSolve alone."""
+    tables: dict[str, list[dict[str, Any]]] = {change: [] for change in TARGETS}
     with petsc(10) as peer:
         for topology in TOPOLOGIES:
-            runs, startup = _race(System(sensor_problem(topology).blocks()), peer, 3 * repeats)
-            findings.table(
-                f"Ten sensors, {topology}: every solver",
-                [
-                    {"solver": name, "ms": 1e3 * run.seconds, "iterations": int(run.iterations)}
-                    for name, run in runs.items()
-                ],
-            )
-            default, plain = runs["dcg-net"], runs["dcg-net none"].per_iteration
-            solves.append(
-                {
-                    "graph": topology,
-                    "dcg-net ms": 1e3 * default.solving,
-                    "for the caller ms": 1e3 * default.seconds,
-                }
-            )
-            steps.append({"graph": topology, "cg ms": 1e3 * plain})
-            for label, name in (
-                ("floor", "floor"),
-                ("cg-classic", "dcg-net classic"),
-                ("PETSc", "PETSc none"),
-            ):
-                if name in runs:
-                    steps[-1][f"{label} ms"] = 1e3 * runs[name].per_iteration
-            if peer:
-                best = min((k for k in runs if "PETSc" in k), key=lambda k: runs[k].seconds)
-                solves[-1] |= {
-                    "PETSc ms": 1e3 * runs[best].seconds,
-                    "PETSc's best": best.removeprefix("PETSc "),
-                    "PETSc ÷ ours": runs[best].seconds / default.solving,
-                    "PETSc ÷ the caller's": runs[best].seconds / default.seconds,
-                    "PETSc start-up s": peer.startup,
-                }
-            solves[-1] |= {"our start-up s": startup, "SciPy ms": 1e3 * runs["SciPy"].seconds}
-    findings.table("Ten sensors: a solve, with set-up", solves)
-    findings.table("Ten sensors: an unpreconditioned iteration", steps)
-    if peer:
-        speedup = geometric_mean(row["PETSc ÷ ours"] for row in solves)
-        findings.at_least("sensors: PETSc's best ÷ our default, geometric mean", speedup, 1.5)
-    for row in steps:
+            systems, solvers = readings(topology), {}
+            with Swarm(10) as default, Swarm(10) as schwarz:
+                for change, rows in tables.items():
+                    if peer:
+                        peer.load(systems, unit=PARAMETERS)
+                    runs = _race(default, schwarz, peer, systems, change, 4 * repeats)
+                    rows.append({"graph": topology, **_headline(runs)})
+                    for name, run in runs.items():
+                        row = solvers.setdefault(name, {"solver": name})
+                        row[f"{change}: ms"] = 1e3 * run.seconds
+                        row[f"{change}: iterations"] = int(run.iterations)
+            findings.table(f"Ten sensors, {topology}: every solver", list(solvers.values()))
+    ratios = {}
+    for change, rows in tables.items():
+        findings.table(f"Ten sensors: a solve with a {change}", rows)
+        ratios |= {f"{row['graph']}, {change}": row["auto ÷ schwarz"] for row in rows}
+        if all("PETSc ms" in row for row in rows):
+            what = f"sensors, {change}: the best of PETSc and MUMPS ÷ our call, geometric mean"
+            speedup = geometric_mean(row["PETSc ÷ ours"] for row in rows)
+            findings.at_least(what, speedup, TARGETS[change])
+    findings.never_behind_schwarz("sensors", ratios)
+
+
+def iteration(findings: Findings, repeats: int) -> None:
+    """With no preconditioner, so that every solver does the same arithmetic."""
+    rows = []
+    with petsc(10) as peer:
+        for topology in TOPOLOGIES:
+            system = System(sensor_problem(topology).blocks())
+            with Swarm(10) as swarm:
+                plain = partial(ours, swarm, system, preconditioner="none", max_iterations=STEPS)
+                with floor(system.blocks, verified(swarm, system)[0].graph, STEPS) as bare:
+                    runners = {
+                        "cg": plain,
+                        "floor": bare,
+                        "cg-classic": partial(plain, method="cg-classic"),
+                    }
+                    if peer:
+                        peer.load([system], unit=PARAMETERS)
+                        runners["PETSc"] = partial(peer.solve, "none", steps=STEPS)
+                    runs = interleaved(runners, 3 * repeats)
+            times = {f"{name} ms": 1e3 * run.per_iteration for name, run in runs.items()}
+            rows.append({"graph": topology, **times})
+    findings.table("Ten sensors: an unpreconditioned iteration", rows)
+    for row in rows:
         what, ours_ms = f"sensors, {row['graph']}: iteration,", row["cg ms"]
         if "PETSc ms" in row:
             findings.at_most(f"{what} ours ÷ PETSc's", ours_ms / row["PETSc ms"], 1)
         findings.at_most(f"{what} ours ÷ the floor", ours_ms / row["floor ms"], 1.3)
         findings.at_least(f"{what} cg-classic ÷ cg", row["cg-classic ms"] / ours_ms, 1.4)
-
-
-def repeated(findings: Findings, repeats: int) -> None:
-    """A new s each time. The iterations' time is the daemons' own, from the same solve."""
-    rows, rng = [], np.random.default_rng(0)
-    for topology in TOPOLOGIES:
-        blocks, runs = sensor_problem(topology).blocks(), []
-        with Swarm(10) as swarm:
-            for _ in range(5 + 20 * repeats):
-                x = rng.normal(size=max(block.size for block in blocks))
-                system = System([block.with_rhs(block.S @ x[block.indices]) for block in blocks])
-                runs.append(ours(swarm, system.blocks))
-                if not system.solved_by(runs[-1].x):
-                    raise SystemExit("a repeated solve gave a wrong answer")
-        ratio = median(run.seconds / run.iterating for run in runs[5:])
-        times = sorted(1e3 * run.seconds for run in runs[5:])
-        rows.append(
-            {
-                "graph": topology,
-                "median ms": median(times),
-                "95th percentile ms": times[int(0.95 * len(times))],
-                "iterating ms": 1e3 * median(run.iterating for run in runs[5:]),
-                "solve ÷ iterating": ratio,
-            }
-        )
-        findings.at_most(f"sensors, {topology}: repeated solve ÷ its iterations", ratio, 1.2)
-    findings.table("Repeated solves with a new s", rows)

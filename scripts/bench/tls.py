@@ -4,13 +4,14 @@ import asyncio
 import logging
 import multiprocessing
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from bench.measure import Findings, Run, Runner, System, interleaved
+from bench.measure import Findings, Run, System, interleaved
 from dcg_net import Agent, Block
 from dcg_net.apps.sensors import sensor_problem
 from dcg_net.deploy.certs import issue_certificates
@@ -23,19 +24,19 @@ def _live(block: Block, settings: dict[str, Any], orders: Connection) -> None:
     async def live() -> None:
         async with Agent(str(block.name), **settings) as agent:
             orders.send(agent.address)
-            while orders.recv():
-                orders.send(await agent.solve(block))
+            while True:
+                orders.send(await agent.solve(block, **orders.recv()))
 
     asyncio.run(live())
 
 
 @contextmanager
-def _agents(blocks: list[Block], tls: Path | None) -> Iterator[Runner]:
+def _agents(blocks: list[Block], tls: Path | None) -> Iterator[Callable[..., Run]]:
     context, pipes, processes, ways_in = multiprocessing.get_context("fork"), [], [], []
 
-    def run() -> Run:
+    def run(**options: Any) -> Run:
         for pipe in pipes:
-            pipe.send(True)
+            pipe.send(options)
         result = join([pipe.recv() for pipe in pipes])
         seconds = result.seconds
         return Run(sum(seconds.values()), seconds["iterate"], result.iterations, result.x)
@@ -60,11 +61,23 @@ def _agents(blocks: list[Block], tls: Path | None) -> Iterator[Runner]:
 
 
 def tls_cost(findings: Findings, repeats: int) -> None:
-    system = System(sensor_problem("weak").blocks())
+    system, rows = System(sensor_problem("weak").blocks()), []
     with tempfile.TemporaryDirectory() as folder:
         issue_certificates([str(block.name) for block in system.blocks], Path(folder))
         with _agents(system.blocks, None) as plain, _agents(system.blocks, Path(folder)) as secure:
-            runs = interleaved({"dcg-net": plain, "dcg-net TLS": secure}, 10 * repeats, system)
-    without, with_tls = (1e3 * run.per_iteration for run in runs.values())
-    row = {"plain ms": without, "TLS ms": with_tls, "TLS ÷ plain": with_tls / without}
-    findings.table("An iteration with TLS, ten sensors, weak mesh", [row])
+            for preconditioner in ("auto", "schwarz"):
+                runners = {
+                    "dcg-net": partial(plain, preconditioner=preconditioner),
+                    "dcg-net TLS": partial(secure, preconditioner=preconditioner),
+                }
+                without, with_tls = interleaved(runners, 10 * repeats, system).values()
+                rows.append(
+                    {
+                        "preconditioner": preconditioner,
+                        "iterations": int(without.iterations),
+                        "plain ms": 1e3 * without.seconds,
+                        "TLS ms": 1e3 * with_tls.seconds,
+                        "TLS ÷ plain": with_tls.seconds / without.seconds,
+                    }
+                )
+    findings.table("A repeated solve with TLS, ten sensors, weak mesh", rows)
