@@ -12,16 +12,31 @@ from pathlib import Path
 import numpy
 import scipy
 
-from bench import clients, crowds, deadline, grids, memory, plot, reading, release, sensors, tls
+from bench import (
+    clients,
+    crowds,
+    deadline,
+    delay,
+    grids,
+    memory,
+    plot,
+    public,
+    reading,
+    release,
+    sensors,
+    tls,
+)
 from bench.measure import Findings
 
 PARTS = {
     "sensors": sensors.ten_sensors,
-    "repeated": sensors.repeated,
+    "delay": delay.delayed,
+    "iteration": sensors.iteration,
     "tls": tls.tls_cost,
     "poisson": grids.poisson_grids,
     "growth": grids.growth,
     "thousand": crowds.thousand,
+    "public": public.public,
     "endurance": crowds.endurance,
     "reading": reading.reading,
     "deadline": deadline.deadlines,
@@ -36,13 +51,20 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"some of: {', '.join(PARTS)}; by default all")
     parser.add_argument("--repeats", type=int, default=3, help="scales the number of runs")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="needs sensors and thousand")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="needs sensors; shows delay too")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        default=public.DATA,
+        metavar="FOLDER",
+        help="with topologies/ and matrices/, for public",
+    )
     arguments = parser.parse_args()
     parts = arguments.parts or list(PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part named {unknown.pop()}")
-    if arguments.plot and not {"sensors", "thousand"} <= set(parts):
-        parser.error("--plot needs the parts sensors and thousand")
+    if arguments.plot and "sensors" not in parts:
+        parser.error("--plot needs the part sensors")
 
     print(
         f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
@@ -50,7 +72,8 @@ def main() -> None:
     )
     findings = Findings()
     for part in parts:
-        PARTS[part](findings, arguments.repeats)
+        inputs = [arguments.data] if part == "public" else []
+        PARTS[part](findings, arguments.repeats, *inputs)
     rows = [
         {"what": what, "measured": float(value), "target": bound, "met": "yes" if met else "NO"}
         for what, value, bound, met in findings.targets
