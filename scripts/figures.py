@@ -69,7 +69,6 @@ def compare(swarm, shape, measurements):
         "kappa": analyze(blocks).kappa,
         "d-CG": count(method="cg-classic"),
         "reorthogonalized": count(method="cg-classic", reorthogonalize=True),
-        "default": count(),
         "admm": admm,
         "rho": min(admm, key=admm.get),
     }
@@ -137,7 +136,7 @@ def convergence(swarm, runs):
 
 
 def thousand_sensors(measurements, limit=1000, atol=1e-4):
-    """A thousand daemons are too many for one machine, so this runs both listings centrally."""
+    """A thousand daemons would take hours for this, so it runs both listings centrally."""
     blocks = sensor_problem("random", sensors=1000, edges=1500, measurements=measurements).blocks()
     S, s = assemble(blocks)
     held, own = (np.concatenate(v) for v in zip(*((b.indices, b.s) for b in blocks), strict=True))
@@ -162,15 +161,13 @@ def thousand_sensors(measurements, limit=1000, atol=1e-4):
 
 
 def print_table(runs):
-    print(
-        "| Measurements | Graph | κ | d-CG | ADMM | Best ρ | Ratio | Reorthogonalized | Default |"
-    )
-    print("|---" * 9 + "|")
+    print("| Measurements | Graph | κ | d-CG | ADMM | Best ρ | Ratio | Reorthogonalized |")
+    print("|---" * 8 + "|")
     for (measurements, shape), run in runs.items():
         cg, admm = run["d-CG"], run["admm"][run["rho"]]
         print(
             f"| {measurements} | {GRAPHS[shape]} | {run['kappa']:.1e} | {cg} | {admm} "
-            f"| {run['rho']:.2g} | {admm / cg:.1f} | {run['reorthogonalized']} | {run['default']} |"
+            f"| {run['rho']:.2g} | {admm / cg:.1f} | {run['reorthogonalized']} |"
         )
 
 

@@ -2,55 +2,44 @@
 
 import os
 import sys
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from dcg_net import __version__
-from dcg_net.cli import (
-    agent,
-    certs,
-    collect,
-    demo,
-    deploy,
-    fuse,
-    generate,
-    jobs,
-    plot,
-    rank,
-    solve,
-    split,
-    status,
-    submit,
-)
 from dcg_net.cli.logs import show_warnings
 from dcg_net.errors import DcgError, SwarmError
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
 SOLVE, MACHINES = "Solve on this machine", "Run across machines"
-app.command("demo", rich_help_panel=SOLVE)(demo.command)
-app.command("solve", rich_help_panel=SOLVE)(solve.command)
-app.command("split", rich_help_panel=SOLVE)(split.command)
-app.command("fuse", rich_help_panel=SOLVE)(fuse.command)
-app.command("plot", rich_help_panel=SOLVE)(plot.command)
-app.add_typer(generate.app, name="generate", rich_help_panel=SOLVE)
-app.command("agent", rich_help_panel=MACHINES, context_settings=agent.CONTEXT)(agent.command)
-app.command("collect", rich_help_panel=MACHINES)(collect.command)
-app.command("status", rich_help_panel=MACHINES)(status.command)
-app.command("submit", rich_help_panel=MACHINES)(submit.command)
-app.command("jobs", rich_help_panel=MACHINES)(jobs.command)
-app.command("cancel", rich_help_panel=MACHINES)(jobs.cancel)
-app.command("fetch", rich_help_panel=MACHINES)(submit.fetch)
-app.command("rank", rich_help_panel=MACHINES)(rank.command)
-app.command("certs", rich_help_panel=MACHINES)(certs.command)
-app.add_typer(deploy.app, name="deploy", rich_help_panel=MACHINES)
+COMMANDS = {
+    SOLVE: "demo solve split fuse plot generate",
+    MACHINES: "agent collect status submit jobs cancel fetch rank certs deploy",
+}
+_ELSEWHERE = {"cancel": "jobs", "fetch": "submit"}
+"""The others are `command`, or a whole `app`, in the module of their name."""
+
+
+def build_app(wanted: str = "") -> typer.Typer:
+    """With only the `wanted` command, if there is one: a health check must start quickly."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_top)
+    panels = {name: panel for panel, names in COMMANDS.items() for name in names.split()}
+    for name in [wanted] if wanted in panels else panels:
+        module = import_module(f"dcg_net.cli.{_ELSEWHERE.get(name, name)}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name, rich_help_panel=panels[name])
+        else:
+            context = getattr(module, "CONTEXT", None)
+            function = getattr(module, name if name in _ELSEWHERE else "command")
+            app.command(name, rich_help_panel=panels[name], context_settings=context)(function)
+    return app
 
 
 def _show_version(wanted: bool) -> None:
@@ -59,7 +48,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _top(
     version: Annotated[
         bool,
@@ -98,7 +86,7 @@ def main() -> None:
 
 def _run() -> None:
     try:
-        app(prog_name="dcg-net")
+        build_app(*sys.argv[1:2])(prog_name="dcg-net")
     except DcgError as error:
         print(f"dcg-net: {error}", file=sys.stderr)
         sys.exit(3 if isinstance(error, SwarmError) else 2)

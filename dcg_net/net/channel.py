@@ -1,6 +1,7 @@
 """The `Collective` over real links, for one epoch."""
 
 import asyncio
+import contextvars
 import itertools
 import struct
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
@@ -140,7 +141,7 @@ class Channel:
 
     async def repeat(self, rounds: Coroutine[Any, Any, T]) -> T:
         done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        runner = Runner(rounds, done.set_result, done.set_exception)
+        runner = Runner(rounds, done.set_result, done.set_exception, contextvars.copy_context())
         try:
             runner.step()
             return await outcome_of(done)

@@ -83,6 +83,12 @@ class Roster:
                 news.append(entry)
         return news
 
+    def fill(self, members: dict[str, Member], digest: int) -> None:
+        """Take all members at once, this agent among them. `digest` is their `digest_of`."""
+        self.members, self._digest = members, digest
+        self._undeclared = sum(member.runs is None for member in members.values())
+        self.layout += 1
+
     def drop(self, name: str) -> None:
         """Take out a daemon that was let in before the members were known, and is none of them."""
         entry = self.members.pop(name)
@@ -121,6 +127,10 @@ class Roster:
         self._digest += _digest(entry) - (_digest(old) if old else 0)
         self._undeclared += (entry.runs is None) - (old is not None and old.runs is None)
         self.layout += old is None or old.runs != entry.runs
+
+
+def digest_of(members: Iterable[Member]) -> int:
+    return sum(map(_digest, members)) % 2**63
 
 
 def _digest(entry: Member) -> int:

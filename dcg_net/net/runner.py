@@ -31,6 +31,13 @@ def outcome_of(future: asyncio.Future[T]) -> Generator[asyncio.Future[T], None, 
     return future.result()
 
 
+def quiet_context() -> contextvars.Context:
+    """The present one, with no warnings from NumPy: solvers find and report overflow themselves."""
+    context = contextvars.copy_context()
+    context.run(np.seterr, all="ignore")
+    return context
+
+
 class Runner(Generic[T]):
     """The coroutine may await `frame_on`, `outcome_of` and `asyncio.sleep(0)`."""
 
@@ -39,12 +46,11 @@ class Runner(Generic[T]):
         coroutine: Coroutine[Any, Any, T],
         on_result: Callable[[T], None],
         on_error: Callable[[Exception], None],
+        context: contextvars.Context,
     ) -> None:
         self._coroutine, self._on_result, self._on_error = coroutine, on_result, on_error
         self._live = True
-        self._context = contextvars.copy_context()
-        # Solvers find and report overflow themselves.
-        self._context.run(np.seterr, all="ignore")
+        self._context = context
 
     def step(self, frame: bytes | None = None) -> None:
         if not self._live:

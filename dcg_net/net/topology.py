@@ -37,49 +37,65 @@ class Place:
     tree: Tree
 
 
-class _Covers(NamedTuple):
-    """The indices, cut at every run's ends: each `agent` holds the `stretch` beside it."""
+class Survey(NamedTuple):
+    """The whole swarm's graph and trees, with the agents numbered in the order of their names."""
 
     agent: Indices
     stretch: Indices
     cuts: Indices
+    """The indices, cut at every run's ends: each `agent` holds the `stretch` beside it."""
+    starts: Indices
+    adjacent: Indices
+    """The neighbor graph in compressed rows, with each agent next to itself."""
+    group: Indices
+    leaders: Indices
+    depth: Indices
+    parents: Indices
 
 
-def find_place(name: str, members: Mapping[str, Member]) -> Place:
+def take_survey(members: Mapping[str, Member], around: str | None = None) -> Survey:
+    """With the tree of only the group `around` that agent, if one is named."""
     names = sorted(members)
-    rank = names.index(name)
-    covers = _cut([members[n].runs or b"" for n in names])
-    holds = sparse.csr_array(
-        (np.ones(covers.agent.size), covers[:2]), shape=(len(names), covers.cuts.size + 1)
-    )
+    agent, stretch, cuts = _cut([members[name].runs or b"" for name in names])
+    holds = sparse.csr_array((np.ones(agent.size), (agent, stretch)), (len(names), cuts.size + 1))
     graph = holds @ holds.T  # agents that hold the same stretch are neighbors
     labels = csgraph.connected_components(graph, connection="strong")[1]
-    leaders = np.sort(np.unique(labels, return_index=True)[1])
-    group = np.flatnonzero(labels == labels[rank])
-    depth = _depths_from_center(graph, group)
+    firsts = np.unique(labels, return_index=True)[1]
+    leaders = np.sort(firsts)
+    group, depth = np.searchsorted(leaders, firsts)[labels], np.zeros(len(names), np.int64)
+    for number in np.flatnonzero(np.bincount(group) > 1):
+        if around is None or number == group[names.index(around)]:
+            inside = np.flatnonzero(group == number)
+            depth[inside] = _depths_from_center(graph, inside)[inside]
     parents = _parents(graph, depth)
-    around = graph.indices[graph.indptr[rank] : graph.indptr[rank + 1]]
-    neighbors = np.sort(around[around != rank]).tolist()
-    tree = _tree_around(rank, neighbors, parents, covers)
+    return Survey(agent, stretch, cuts, graph.indptr, graph.indices, group, leaders, depth, parents)
+
+
+def find_place(name: str, members: Mapping[str, Member], survey: Survey | None = None) -> Place:
+    names, survey = sorted(members), survey or take_survey(members, name)
+    rank, parents = names.index(name), survey.parents
+    around = survey.adjacent[survey.starts[rank] : survey.starts[rank + 1]].tolist()
+    neighbors = sorted(set(around) - {rank})
+    tree = _tree_around(rank, neighbors, survey)
     return Place(
         names=names,
         rank=rank,
         neighbors=[names[k] for k in neighbors],
         parent=None if tree.parent is None else names[parents[rank]],
         children=[names[neighbors[k]] for k in tree.children],
-        depth=int(depth[rank]),
-        group=int(np.searchsorted(leaders, group[0])),
-        leaders=[names[k] for k in leaders],
+        depth=int(survey.depth[rank]),
+        group=int(survey.group[rank]),
+        leaders=[names[k] for k in survey.leaders],
         tree=tree,
     )
 
 
-def _cut(runs: list[bytes]) -> _Covers:
+def _cut(runs: list[bytes]) -> tuple[Indices, Indices, Indices]:
     starts, stops = read_runs(b"".join(runs))
     agent = np.repeat(np.arange(len(runs)), [len(r) // 8 for r in runs])
     cuts = np.unique(np.concatenate([starts, stops]))
     first, last = np.searchsorted(cuts, starts), np.searchsorted(cuts, np.maximum(starts, stops))
-    return _Covers(np.repeat(agent, last - first), spread(first, last), cuts)
+    return np.repeat(agent, last - first), spread(first, last), cuts
 
 
 def _parents(graph: Matrix, depth: np.ndarray) -> Indices:
@@ -91,13 +107,14 @@ def _parents(graph: Matrix, depth: np.ndarray) -> Indices:
     return np.where(parents < depth.size, parents, agents)
 
 
-def _tree_around(rank: int, neighbors: list[int], parents: Indices, covers: _Covers) -> Tree:
+def _tree_around(rank: int, neighbors: list[int], survey: Survey) -> Tree:
+    parents = survey.parents
     number = {other: k for k, other in enumerate(neighbors)} | {rank: SELF}
     above = [None if parents[k] == k else number.get(int(parents[k])) for k in neighbors]
     parent = None if parents[rank] == rank else number[int(parents[rank])]
 
     def held(agents: np.ndarray) -> np.ndarray:
-        return np.bincount(covers.stretch[agents[covers.agent]], minlength=covers.cuts.size) > 0
+        return np.bincount(survey.stretch[agents[survey.agent]], minlength=survey.cuts.size) > 0
 
     def crossing_stretches(k: int) -> Indices:
         inside, ancestors = (
@@ -110,13 +127,13 @@ def _tree_around(rank: int, neighbors: list[int], parents: Indices, covers: _Cov
 
     def crossing(k: int) -> Indices:
         stretches = crossing_stretches(k)
-        return spread(covers.cuts[stretches], covers.cuts[stretches + 1])
+        return spread(survey.cuts[stretches], survey.cuts[stretches + 1])
 
     relay = 0
     if parent is not None:
         ends = (held(np.arange(parents.size) == end) for end in (rank, parents[rank]))
         stretches = crossing_stretches(parent)
-        relay = int(np.diff(covers.cuts)[stretches[~np.logical_and(*ends)[stretches]]].sum())
+        relay = int(np.diff(survey.cuts)[stretches[~np.logical_and(*ends)[stretches]]].sum())
     return Tree(parent, [k for k, up in enumerate(above) if up == SELF], above, relay, crossing)
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.problem.block import matrix_digest
+from dcg_net.problem.overlap import Overlap
 from dcg_net.solvers.collective import Collective, Trouble
-from dcg_net.solvers.digests import common, fingerprint
+from dcg_net.solvers.digests import common, key_of
 from dcg_net.solvers.facts import Choice, Facts, Study
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.preconditioners.fronts import Fit, Fronts
@@ -46,14 +46,14 @@ class Factored(NamedTuple):
         out[:] = again.x
 
 
-def _is_wanted(options: SolverOptions) -> bool:
+def is_wanted(options: SolverOptions) -> bool:
     return options.resolve("tree") == "tree"
 
 
 def is_chosen(options: SolverOptions, facts: Facts) -> bool:
     """The same on all agents."""
-    if not _is_wanted(options) or options.preconditioner == "tree":
-        return _is_wanted(options)
+    if not is_wanted(options) or options.preconditioner == "tree":
+        return is_wanted(options)
     if facts.affordable != Choice.schwarz:
         return False
     return _relays(options, facts) or facts.fit <= (Fit.CHEAP if facts.exact_relay else Fit.PAYS)
@@ -69,18 +69,22 @@ class AlongTree:
     """What one agent keeps of the elimination from solve to solve."""
 
     def __init__(self) -> None:
+        self._overlap: Overlap | None = None
         self._fronts: dict[bool, Fronts] = {}
         self._tree: Elimination | None = None
         self._eliminated = self._rung = 0
         self._exact_relay: int | None = None
+        self._is_likely = True
 
-    def forget(self) -> None:
+    def forget(self, declined: bool) -> None:
+        """Once `auto` has `declined` the tree, no pass rides in vain until it chooses it again."""
         self._tree, self._eliminated, self._rung = None, 0, 0
+        self._is_likely = self._is_likely and not declined
 
     def outlook(self, net: Collective, task: Task, found: Study) -> Outlook:
         options = task.options
         hopeless = options.preconditioner == "auto" and found.affordable != Choice.schwarz
-        if hopeless or not _is_wanted(options):
+        if hopeless or not is_wanted(options):
             return Outlook()
         fit = self._fronts_for(net, task, False).fit(found.S)
         relayed = self._fronts_for(net, task, True).fit(found.S) if options.relay else fit
@@ -89,15 +93,14 @@ class AlongTree:
     def ride(self, net: Collective, task: Task, found: Study) -> Pass | None:
         """The first pass, if it is quick and likely to be the right one."""
         options, known = task.options, self._exact_relay
-        if found.affordable != Choice.schwarz or not _is_wanted(options):
+        if not (self._is_likely and found.affordable == Choice.schwarz and is_wanted(options)):
             return None
         if (options.relay and known is None) or self._rung == len(SHIFTS):
             return None
         fronts = self._fronts_for(net, task, 0 < (known or 0) <= options.relay)
         if not fronts.is_small or scaling(found.largest)[1]:
             return None
-        key = fingerprint(matrix_digest(task.block))
-        entries = Entries(found.S, key, found.largest or 1.0, 0, SHIFTS[self._rung])
+        entries = Entries(found.S, found.key, found.largest or 1.0, 0, SHIFTS[self._rung])
         return Pass(net, self._elimination(fronts), entries, task.block.s)
 
     async def factor(
@@ -115,7 +118,7 @@ class AlongTree:
         if fronts.fit(found.S) is Fit.TOO_LARGE:
             raise InputError(_too_large(fronts))
         self._exact_relay, exact = facts.exact_relay, relayed or not facts.exact_relay
-        eliminated = fingerprint(str((facts.matrices, relayed)).encode())
+        self._is_likely, eliminated = True, key_of(facts.matrices, relayed)
         # A matrix that is new starts at the first shift, so that no result depends on the last.
         same = common(facts.eliminated) == eliminated and facts.affordable != Choice.none
         start, self._eliminated = facts.rung if same else 0, 0
@@ -125,8 +128,7 @@ class AlongTree:
             if ridden and right and unscaled and ridden.trouble is not Trouble.DECLINED:
                 first, guess = ridden, np.ldexp(ridden.x, -exponent)
             else:
-                key = fingerprint(matrix_digest(task.block))
-                key = task.progress.attempt if task.is_operator else key
+                key = task.progress.attempt if task.is_operator else found.key
                 magnitude = math.ldexp(found.largest, -setup.exponent) or 1.0
                 S, b = await setup.S.entries(net), np.ldexp(task.block.s, -exponent)
                 entries = Entries(S, key, magnitude, setup.exponent, SHIFTS[rung])
@@ -142,8 +144,8 @@ class AlongTree:
         return None
 
     def _fronts_for(self, net: Collective, task: Task, relayed: bool) -> Fronts:
-        if any(fronts.overlap is not net.overlap for fronts in self._fronts.values()):
-            self._fronts, self._exact_relay = {}, None
+        if self._overlap is not net.overlap:
+            self._overlap, self._fronts, self._exact_relay = net.overlap, {}, None
         if relayed not in self._fronts:
             self._fronts[relayed] = Fronts(net.overlap, net.tree, task.block.indices, relayed)
         return self._fronts[relayed]

@@ -30,21 +30,23 @@ class Study:
 
     S: Matrix
     """In the form that is quickest to multiply with."""
-    affordable: Choice = Choice.none
-    largest: float = 0.0
+    key: int
+    """A digest of the indices and, unless it is an operator, of the matrix."""
+    affordable: Choice
+    largest: float
 
 
-def study(task: Task) -> Study:
+def study(task: Task, key: int) -> Study:
     """For a large matrix, or an operator, this is a long local step."""
     S, n = task.block.S, task.block.indices.size
     if isinstance(S, LinearOperator):
         probe = np.cos(np.arange(n, dtype=float) ** 2)
         LocalMatrix(S, 0, task.progress).multiply(probe, probe)
-        return Study(S, Choice.none, largest(probe))
+        return Study(S, key, Choice.none, largest(probe))
     if n > factor.SMALL and not sparse.issparse(S) and np.count_nonzero(S) < n * n / 10:
         S = sparse.csr_array(S)
     cheaper = Choice.jacobi if sparse.issparse(S) else Choice.block
-    return Study(S, Choice.schwarz if factor.affordable(S) else cheaper, largest(S))
+    return Study(S, key, Choice.schwarz if factor.affordable(S) else cheaper, largest(S))
 
 
 class Facts(NamedTuple):

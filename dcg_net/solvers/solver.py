@@ -18,7 +18,7 @@ from dcg_net.solvers.basis import Basis
 from dcg_net.solvers.cg import cg
 from dcg_net.solvers.classic import classic
 from dcg_net.solvers.collective import Collective, StepName, Tally
-from dcg_net.solvers.digests import common, fingerprint
+from dcg_net.solvers.digests import common, fingerprint, key_of
 from dcg_net.solvers.facts import Choice, Facts, Study, study
 from dcg_net.solvers.preconditioners import Preconditioner
 from dcg_net.solvers.preconditioners.factor import SMALL
@@ -47,20 +47,19 @@ class Solver:
 
     def forget(self) -> None:
         self._studied = self._setup = None
-        self.along_tree.forget()
+        self.along_tree.forget(declined=False)
 
     async def study(self, net: Collective, task: Task) -> Study:
-        if task.is_operator:
-            return await net.offload(partial(study, task), "operator")
         digest = matrix_digest(task.block)
-        if self._studied is None or self._studied[0] != digest:
-            if task.block.indices.size <= SMALL:
-                found = study(task)
-            else:
-                name = StepName(fingerprint(digest), 0)
-                found = await net.offload(partial(study, task), "arithmetic", name)
-            self._studied = digest, found
-        return self._studied[1]
+        if self._studied and self._studied[0] == digest and not task.is_operator:
+            return self._studied[1]
+        step = partial(study, task, key := fingerprint(digest))
+        if task.is_operator:
+            return await net.offload(step, "operator")
+        small = task.block.indices.size <= SMALL
+        found = step() if small else await net.offload(step, "arithmetic", StepName(key, 0))
+        self._studied = digest, found
+        return found
 
     def facts(self, net: Collective, task: Task, found: Study | None) -> Facts:
         """There is no study of a matrix that comes after the deadline."""
@@ -83,7 +82,7 @@ class Solver:
             block.indices.size,
             task.headway,
             progress.timed,
-            fingerprint(matrix_digest(block), net.overlap.name.encode()),
+            key_of(found and found.key, net.overlap.name),
         )
 
     async def solve(
@@ -146,7 +145,7 @@ class Solver:
         self, net: Collective, task: Task, found: Study, facts: Facts, ridden: Pass | None
     ) -> tuple[Setup, Factored | None]:
         if not along_tree.is_chosen(task.options, facts):
-            self.along_tree.forget()
+            self.along_tree.forget(declined=along_tree.is_wanted(task.options))
         else:
             setup = bare(task, found, facts, "tree")
             try:
@@ -167,7 +166,7 @@ class Solver:
         """Build the preconditioner or ADMM's factor, unless all agents still have theirs."""
         options = task.options
         what = facts.matrices, options.preconditioner, name, options.method == "admm", options.rho
-        key = fingerprint(str(what).encode())
+        key = key_of(*what)
         if self._setup and common(facts.prepared) == key:
             return self._setup
         self._setup, setup = None, replace(bare(task, found, facts, name), key=key)

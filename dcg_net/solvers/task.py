@@ -50,7 +50,8 @@ class Progress:
         """An attempt may take other units than the one before."""
         if self.x is not None and exponent != self.exponent:
             self.x = np.ldexp(self.x, self.exponent - exponent)
-        self.norms = [norm * (self.unit / unit) for norm in self.norms]
+        if unit != self.unit:
+            self.norms = [norm * (self.unit / unit) for norm in self.norms]
         self.exponent, self.unit = exponent, unit
 
     def resume(self, x: Vector | None, iterations: int) -> None:
@@ -68,13 +69,10 @@ class Task:
     progress: Progress = field(default_factory=Progress)
 
     def __post_init__(self) -> None:
+        self.is_operator = isinstance(self.block.S, LinearOperator)
         if self.x0 is not None and self.x0.size != self.block.indices.size:
             held = self.block.indices.size
             raise InputError(f"x0 has {self.x0.size} entries but the block has {held} indices.")
-
-    @property
-    def is_operator(self) -> bool:
-        return isinstance(self.block.S, LinearOperator)
 
     @property
     def headway(self) -> int:

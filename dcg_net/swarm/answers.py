@@ -6,6 +6,7 @@ from typing import Any
 
 from dcg_net.agent.daemon import Progress
 from dcg_net.errors import DcgError, SwarmError
+from dcg_net.solvers.result import Result
 from dcg_net.swarm.daemons import Daemons
 
 MAX_RESTARTS = 3
@@ -36,6 +37,8 @@ def gather_answers(
         k, (word, *details) = event
         if word == "status" and progress:
             progress(details[0])
+        elif word == "part" and details[0] == number:
+            answers[k] = Result(**details[1])
         elif word == "answer" and details[0] == number:
             answer = details[1]
             if isinstance(answer, DcgError):

@@ -21,6 +21,8 @@ from dcg_net.errors import InputError, SwarmError
 from dcg_net.net import codec
 from dcg_net.net.loop import allow_open_files
 from dcg_net.net.messages import Member
+from dcg_net.net.roster import digest_of
+from dcg_net.net.topology import take_survey
 from dcg_net.swarm import orders
 from dcg_net.values.arrays import Indices
 
@@ -78,14 +80,21 @@ class Daemons:
                 )
         self._events.extendleft(reversed(others))
         if len(which) == len(self.names):  # one that is restarted must hear of its predecessor
-            entries = codec.pack(list(self._entries.values()))
-            for k in which:
-                self.send(k, "know", entries)
+            self._introduce()
         for k in which:
             ways_in = [(k - 1) // FANOUT] if k else []
             if len(which) < len(self.names):  # those that joined it know only its old address
                 ways_in += range(FANOUT * k + 1, min(FANOUT * (k + 1) + 1, len(self.names)))
             self.send(k, "join", [self._entries[j].address for j in ways_in])
+
+    def _introduce(self) -> None:
+        """Work out once what each daemon would work out alike."""
+        members = {entry.name: entry for entry in self._entries.values()}
+        survey = None if any(m.runs is None for m in members.values()) else take_survey(members)
+        columns = list(zip(*members.values(), strict=True))
+        swarm = codec.pack([columns, digest_of(members.values()), survey])
+        for k in range(len(self.names)):
+            self.send(k, "know", swarm)
 
     def send(self, k: int, *message: Any) -> None:
         """A daemon that cannot be reached is reported by `next_event`."""

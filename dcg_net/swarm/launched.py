@@ -7,7 +7,6 @@ import sys
 import time
 import traceback
 from collections.abc import Coroutine
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any, cast
 
@@ -24,7 +23,7 @@ from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net import codec
 from dcg_net.net.loop import new_loop
 from dcg_net.net.messages import Member, Ping, read_message
-from dcg_net.net.topology import find_place
+from dcg_net.net.topology import Survey, find_place
 from dcg_net.net.workers import Workers
 from dcg_net.problem.block import Block, restore_block
 from dcg_net.problem.overlap import to_runs
@@ -88,8 +87,10 @@ class _Launched(asyncio.Protocol):
             self.node.membership.declare(indices)
         self._tell("listening", tuple(self.node.membership.roster.own))
 
-    def _know(self, entries: bytes) -> None:
-        self.node.membership.introduce(map(Member._make, codec.unpack(entries)))
+    def _know(self, swarm: bytes) -> None:
+        columns, digest, survey = codec.unpack(swarm)
+        entries = list(map(Member, *columns))
+        self.node.membership.introduce(entries, digest, survey and Survey(*survey))
 
     def _join(self, addresses: list[str]) -> None:
         self.node.membership.join = addresses
@@ -118,7 +119,7 @@ class _Launched(asyncio.Protocol):
     ) -> None:
         async def keep(result: Result) -> None:
             self._report(False)
-            self._tell("answer", number, replace(result, indices=None))  # the launcher has them
+            self._tell("part", number, vars(result) | {"indices": None})  # the launcher has them
 
         def ended(outcome: asyncio.Future[Result]) -> None:
             if not outcome.cancelled() and (error := outcome.exception()):
@@ -185,6 +186,7 @@ def warm_up() -> None:
     """Do before the forks what libraries put off until first use, so that all share it."""
     import uvloop  # noqa: F401
 
+    "localhost".encode("idna")
     runs = to_runs(np.arange(2))
     find_place("a", {name: Member(name, 0, 0, 0, "", runs, 0, False) for name in "ab"})
     read_message(Ping().frame())

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 
+from dcg_net.solvers.preconditioners.factor import SMALL
 from tests.problems import random_blocks
 
 PATIENCE = 30.0
@@ -135,6 +136,8 @@ def _index_sets(rng, agents):
         index = next(fresh)
         for k in sharing:
             sets[k].append(index)
+    if rng.random() < 0.04:  # a block so large that it is factored beside the event loop
+        sets[0] += itertools.islice(fresh, SMALL)
     rng.shuffle(sets)
     return sets
 

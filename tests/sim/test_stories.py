@@ -36,6 +36,20 @@ def test_a_resumed_solve_keeps_its_progress(method, kind):
     assert result.iterations < 1.3 * calm.iterations
 
 
+@pytest.mark.parametrize("private", [1, 210], ids=["riding", "offloaded"])
+def test_a_crash_at_any_moment_of_the_factorization_along_the_tree(private):
+    ring = [[k, (k + 1) % 4, *range(9 + k * private, 9 + (k + 1) * private)] for k in range(4)]
+    blocks, resumed = random_blocks(ring), 0
+    for deliveries in range(0, 24, 3):
+        fault = Fault("kill", ("began", 1), deliveries, 0.1, victim="abcd"[deliveries % 4])
+        world = line(blocks, fault, options={"relay": 1 if private > 1 else 0}).play()
+        assert judge(world) in ("converged", "left behind")
+        results = [file[0] for file in world.files.values()]
+        resumed += any(result.recoveries for result in results)
+        assert private == 1 or {result.preconditioner for result in results} == {"tree"}
+    assert resumed >= 4
+
+
 def test_a_step_longer_than_patience_is_no_fault():
     fault = Fault("long step", ("began", 3), seconds=2 * PATIENCE, victim="b")
     world = line(chain(3), fault, operators=("b",)).play()

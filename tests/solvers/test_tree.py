@@ -90,8 +90,10 @@ def test_the_sensor_problem_needs_no_relay_on_any_graph(topology, seed):
     assert relative_residual(blocks, result.x) <= 1e-8
 
 
-def test_where_a_pass_does_not_help_auto_is_schwarz_and_names_the_relay():
-    blocks = split(poisson(20, 20), np.cos(np.arange(400.0)), 9)
+@pytest.mark.parametrize("form", ["tocsr", "toarray"], ids=["not tried", "tried"])
+def test_where_a_pass_does_not_help_auto_is_schwarz_and_names_the_relay(form):
+    parts = split(poisson(20, 20), np.cos(np.arange(400.0)), 9)
+    blocks = [Block(part.indices, getattr(part.S, form)(), part.s) for part in parts]
     result, schwarz = solve_in_memory(blocks), solve_in_memory(blocks, preconditioner="schwarz")
     assert (result.preconditioner, result.history) == ("schwarz", schwarz.history)
     assert f"--relay {result.exact_relay} " in result.message

@@ -16,7 +16,7 @@ from dcg_net.agent.jobs.work import Haste, Work
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.solvers.collective import PRIME, Tally
-from dcg_net.solvers.digests import fingerprint
+from dcg_net.solvers.digests import key_of
 from dcg_net.values.names import listing
 
 _HIGHS, _TOTALS = 6, 2
@@ -63,7 +63,7 @@ class Agreement:
         of the calls. It takes the call's number from the others.
         """
         facts = await work.facts(net, haste)
-        terms, own = fingerprint(self.terms.encode()), fingerprint(work.digest)
+        terms, own = key_of(self.terms), int.from_bytes(work.digest) % PRIME
         while True:
             # A step or an id names its job. Otherwise only an unchanged block shows that an agent
             # which has come back is at the same one.

@@ -11,7 +11,7 @@ from enum import IntEnum, auto
 ROLL_CALL_SECONDS = 1.0
 """How long before patience runs out the swarm is asked who is missing."""
 
-ANNOUNCE_SECONDS = 0.02
+ANNOUNCE_SECONDS = 0.1
 """A call that has waited this long tells all agents its step, in case some are behind."""
 
 MAX_SETBACKS = 5
@@ -22,6 +22,7 @@ class Alarm(IntEnum):
     ANNOUNCE = auto()
     ROLL_CALL = auto()
     GIVE_UP = auto()
+    HURRY = auto()
     DUE = auto()
     BEAT = auto()
 
@@ -32,6 +33,8 @@ class Deadline:
     due: float
     excused_until: float = 0.0
     """No peer counts as absent before this time."""
+    lead: float = 0.0
+    """How much earlier to stop iterating, so that the answer is there at about the right time."""
 
     @property
     def beat(self) -> float:
@@ -52,7 +55,9 @@ class Clock:
         self.deadline = deadline
         self.beats = 0
         self._patience, self._margin = patience, min(ROLL_CALL_SECONDS, patience / 4)
-        self._alarms = {Alarm.DUE: deadline.due} if deadline else {}
+        self._alarms: dict[Alarm, float] = {}
+        if deadline:
+            self._alarms = {Alarm.HURRY: deadline.due - deadline.lead, Alarm.DUE: deadline.due}
         self._progress, self._progress_at, self._setbacks = -1, 0.0, 0
         self._rounds, self._rounds_at = -1, 0.0
 

@@ -1,6 +1,7 @@
 """Takes one agent's calls in their order, and sees each job through faults to its end.
 
-Everything that moves a job on comes in here: a call, an event from membership, or an alarm.
+Everything that moves a job on comes in here: a call, or an event from membership.
+The timekeeper ends one that is out of time.
 """
 
 import asyncio
@@ -12,10 +13,9 @@ from typing import Any, TypeVar
 from dcg_net.agent.jobs import absence
 from dcg_net.agent.jobs.absence import Absences, as_error
 from dcg_net.agent.jobs.agreement import Agreement, Behind, Refused
-from dcg_net.agent.jobs.clock import Alarm, Clock, Deadline
 from dcg_net.agent.jobs.job import Call, Held, Job, Move, Stage
 from dcg_net.agent.jobs.order import NO_STEP, Key, Order
-from dcg_net.agent.jobs.roll_call import Roll
+from dcg_net.agent.jobs.timekeeper import Timekeeper
 from dcg_net.agent.jobs.work import Haste, Work
 from dcg_net.agent.membership import events
 from dcg_net.agent.membership.membership import Membership
@@ -26,12 +26,9 @@ from dcg_net.net.channel import Channel
 from dcg_net.net.log import Log
 from dcg_net.net.messages import Absent, RollCall, Stop
 from dcg_net.net.rounds import PeerFault
-from dcg_net.net.runner import Runner, outcome_of
+from dcg_net.net.runner import Runner, outcome_of, quiet_context
 
 T = TypeVar("T")
-
-QUEUE_FIRST_SECONDS = 1.0
-"""Added to a submitted job's patience, since the queue knows better who lacks the job."""
 
 
 class Conductor:
@@ -43,8 +40,8 @@ class Conductor:
         self._loop = asyncio.get_running_loop()
         self._call: Call | None = None
         self._order = Order()
-        self._roll = Roll(membership, settings.peer_timeout)
-        self._timer: asyncio.TimerHandle | None = None
+        self._time = Timekeeper(membership, settings, lambda: self.job, self.stop_all)
+        self._context = quiet_context()
         membership.listeners.append(self._handle)
 
     # Calls.
@@ -59,7 +56,7 @@ class Conductor:
         membership, now = self._membership, self._loop.time()
         key = self._take_up(call, now - waited)
         agreement = Agreement(key, f"{call.kind} {work.terms}".lstrip())
-        clock = Clock(self._settings.patience, self._deadline(call, key, now))
+        clock = self._time.clock_for(call, key)
         job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
         smooth, self.finished = self.finished, False
         if held:
@@ -69,10 +66,7 @@ class Conductor:
         if self.job:
             if key.is_stepped and not smooth:
                 membership.gossip.hurry()
-            clock.wait(now, key.is_stepped, QUEUE_FIRST_SECONDS * key.is_submitted)
-            if clock.deadline and clock.deadline.due <= now:
-                job.overdue = True
-            self._set_timer(job)
+            self._time.start(job)
             membership.declare(work.indices)
             self._advance()
         return job.outcome
@@ -142,14 +136,6 @@ class Conductor:
         if key.is_stepped and (gossip.reached is None or key[:2] > gossip.reached):
             gossip.reached = key[:2]
 
-    def _deadline(self, call: Call, key: Key, now: float) -> Deadline | None:
-        if call.deadline is None:
-            return None
-        deadline = Deadline(call.deadline, call.began + call.deadline)
-        # Between two jobs of a call, a peer may be busy with its own part.
-        grace = max(call.grace, deadline.silence(self._settings.peer_timeout) * bool(key.part))
-        return Deadline(deadline.seconds, deadline.due, now + grace)
-
     def _check_prospects(self, job: Job) -> None:
         """End a job that cannot be done any more."""
         membership = self._membership
@@ -162,7 +148,8 @@ class Conductor:
             self._fail(self._error(job, stop, late=True))
         elif gone := membership.gone():
             self._departed(gone)
-        self._handle(events.Overtaken())
+        if membership.gossip.reached:
+            self._handle(events.Overtaken())
 
     # An attempt.
 
@@ -174,7 +161,7 @@ class Conductor:
                 return
             job.machine.must_take(Move.LINKED)
             finish, failed = partial(self._finish, job), partial(self._attempt_failed, job)
-            runner = Runner(self._attempt(job, channel), finish, failed)
+            runner = Runner(self._attempt(job, channel), finish, failed, self._context.copy())
             job.attempt = runner, channel
             runner.step()
 
@@ -188,7 +175,6 @@ class Conductor:
         job.machine.must_take(Move.AGREED)
         job.held, job.absences = None, Absences()
         job.clock.agreed()
-        self._set_timer(job)
         self._membership.agreed()
         channel.jobs += 1
         level = logging.INFO if resumed or job.work.terms.startswith("solve") else logging.DEBUG
@@ -199,10 +185,10 @@ class Conductor:
         job.held = Held(solve_id, await job.work.perform(channel, facts, job.haste, solve_id))
         job.machine.must_take(Move.ANSWERED)
         if job.call.gathered:
-            job.clock.rest()
-            self._set_timer(job)
+            self._time.answered(job)
             await outcome_of(self._loop.create_future())
         await channel.barrier()
+        self._time.answered(job)
         job.attempt = None
 
     def _attempt_failed(self, job: Job, error: Exception) -> None:
@@ -232,17 +218,14 @@ class Conductor:
         self._fail(behind)
 
     def _interrupt(self, job: Job) -> None:
-        gathering, now = job.is_gathering, self._loop.time()
+        gathering = job.is_gathering
         if not (job.attempt and job.machine.takes(Move.INTERRUPTED)):
             return
         job.attempt[0].abort()
         job.attempt = None
-        if not gathering:
-            job.clock.wait(now)
-            self._set_timer(job)
-            lost = self._membership.neighborhood.unreachable()
-            if not job.clock.bears_setback(now, job.work.iterations) and lost:
-                job.last_word = absence.relapse(self._membership, lost)
+        lost = self._membership.neighborhood.unreachable()
+        if not (gathering or self._time.bears_setback(job)) and lost:
+            job.last_word = absence.relapse(self._membership, lost)
 
     # The end.
 
@@ -266,7 +249,6 @@ class Conductor:
         at_rest = job.is_at_rest
         job.machine.must_take(Move.END)
         self.job, job.call.key = None, job.key._replace(part=job.key.part + 1)
-        self._set_timer(None)
         if not goes_on:
             self._put_down(job.call)
         if job.attempt:
@@ -327,56 +309,5 @@ class Conductor:
                 if job and job.key.is_ended_by(event):
                     self._order.stop_for(job.key)  # which uses a leaver's stop up
                     self._fail(self._error(job, event, late=False))
-            case RollCall():
-                now = self._loop.time()
-                if job and job.key == event.job and event.deadline is not None:
-                    job.clock.adopt(now, event.deadline, self._settings.peer_timeout)
-                    self._set_timer(job)
-                self._roll.answer(event, job, now)
-            case Absent() if job and job.key == event.job:
-                self._roll.note(event, job)
-
-    def _set_timer(self, job: Job | None) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = None
-        if job and (when := job.clock.next) is not None:
-            self._timer = self._loop.call_at(when, self._ring, job, when)
-
-    def _ring(self, job: Job, when: float) -> None:
-        now = max(self._loop.time(), when)
-        alarm = job.clock.ring(now)
-        self._set_timer(job)
-        if alarm is Alarm.ANNOUNCE:
-            self._membership.gossip.hurry()
-        elif alarm is Alarm.ROLL_CALL:
-            self._roll.call(job)
-        elif alarm is Alarm.GIVE_UP:
-            self._membership.end_doubt()
-            if self.job is job:
-                self.stop_all(self._roll.verdict(job, self._settings.patience, "--patience"))
-        else:
-            self._press_on(job, now)
-
-    def _press_on(self, job: Job, now: float) -> None:
-        """The deadline has passed: find what holds the job up, and do without it or give up."""
-        deadline, beats = job.clock.deadline, job.clock.beats
-        assert deadline is not None
-        job.overdue = True
-        job.work.hurry()
-        watching = now >= deadline.excused_until
-        traffic, timeout = self._membership.neighborhood.traffic, self._settings.peer_timeout
-        stuck = job.clock.is_stuck(now, traffic.global_sums + traffic.exchanges, timeout)
-        if beats and watching and (stuck or self._roll.misses_anyone(job)):
-            self.stop_all(self._roll.verdict(job, deadline.seconds, "--deadline"))
-            return
-        busy = job.attempt[1].busy if job.attempt else None
-        outlasts = now >= deadline.due + (job.haste + 1) * deadline.step_allowance
-        if busy == "set-up" or (busy and (outlasts or job.is_gathering)):
-            job.haste = Haste(min(job.haste + 1, Haste.NO_PRODUCT))
-            self._membership.new_epoch()
-        elif not watching:
-            job.absences = Absences()
-        # Less and less often, lest the asking hold up a swarm that is merely slow.
-        if watching and (beats.bit_count() == 1 or beats % 16 == 0) and (beats or job.is_gathering):
-            self._roll.call(job)
+            case RollCall() | Absent():
+                self._time.hear(event)

@@ -86,6 +86,7 @@ class Job:
     held: Held | None = None
     haste: Haste = Haste.NONE
     overdue: bool = False
+    hurried_at: float | None = None
     absences: Absences = field(default_factory=Absences)
     attempt: tuple[Runner[None], Channel] | None = None
     cause: Exception | None = None

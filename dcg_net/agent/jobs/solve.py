@@ -2,12 +2,12 @@
 
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
 from functools import lru_cache
 
 from dcg_net.agent.jobs.work import Haste, Work, digest
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.channel import Channel
+from dcg_net.net.rounds import Traffic
 from dcg_net.problem.block import matrix_digest
 from dcg_net.solvers.collective import Tally
 from dcg_net.solvers.digests import fingerprint
@@ -31,9 +31,10 @@ class Solve(Work[Result]):
     ) -> None:
         self.task, self._solver, self._keep = task, solver, keep
         self.indices, self.terms = task.block.indices, terms_of(task.options)
-        self.digest = block_digest(task)
+        self.digest = _digest(task, self.terms)
         self._study: Study | None = None
-        self._account = Account(agents, block_id=self.digest.hex(), job=job)
+        self._agents, self._job = agents, job
+        self._seconds = {"startup": 0.0, "setup": 0.0, "iterate": 0.0}
         self._attempts = 0
         self._phase, self._since = "startup", time.perf_counter()
         self._net: Channel | None = None
@@ -83,23 +84,18 @@ class Solve(Work[Result]):
 
     def _enter(self, phase: str) -> None:
         now = time.perf_counter()
-        self._account.seconds[self._phase] += now - self._since
+        self._seconds[self._phase] += now - self._since
         self._phase, self._since = phase, now
 
     def _result(self, verdict: Verdict, solve_id: str) -> Result:
         self._enter("startup")
-        account = replace(
-            self._account,
-            seconds=self._account.seconds.copy(),
-            recoveries=max(self._attempts - 1, 0),
-            solve_id=solve_id,
-        )
+        traffic, graph = vars(Traffic()), {}
         if net := self._net:
             before, place = self._traffic_before, net.place
-            account.traffic = {key: now - before[key] for key, now in vars(net.traffic).items()}
-            account.graph = {
-                net.overlap.name: {"neighbors": place.neighbors, "parent": place.parent}
-            }
+            traffic = {key: now - before[key] for key, now in vars(net.traffic).items()}
+            graph = {net.overlap.name: {"neighbors": place.neighbors, "parent": place.parent}}
+        recoveries, ids = max(self._attempts - 1, 0), (solve_id, self.digest.hex(), self._job)
+        account = Account(self._agents, self._seconds.copy(), traffic, recoveries, graph, *ids)
         return build_result(self.task, verdict, account)
 
 
@@ -118,5 +114,8 @@ def terms_of(options: SolverOptions) -> str:
 
 def block_digest(task: Task) -> bytes:
     """A result's `block_id`."""
-    block = task.block
-    return digest(matrix_digest(block), block.s.tobytes(), terms_of(task.options).encode())
+    return _digest(task, terms_of(task.options))
+
+
+def _digest(task: Task, terms: str) -> bytes:
+    return digest(matrix_digest(task.block), task.block.s.tobytes(), terms.encode())

@@ -1,7 +1,7 @@
 """Who is in the swarm. This turns what the links report into the roster, and that into events."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from dcg_net.agent.membership.bulletins import Bulletins
 from dcg_net.agent.membership.events import (
@@ -31,6 +31,7 @@ from dcg_net.net.log import Log
 from dcg_net.net.mesh import Mesh
 from dcg_net.net.messages import Bye, Gossip, Hello, Member, Message, Notice, Request, Stop
 from dcg_net.net.roster import Conflict, Roster
+from dcg_net.net.topology import Survey
 from dcg_net.net.workers import Workers
 from dcg_net.values.arrays import Indices
 
@@ -93,9 +94,10 @@ class Membership:
         self._log.info("Listening on %s", bound)
         self.refresh()
 
-    def introduce(self, entries: Iterable[Member]) -> None:
+    def introduce(self, entries: list[Member], digest: int, survey: Survey | None) -> None:
         """Take a launcher's word for who the members are, which saves gossiping all to all."""
-        self.gossip.spread(self.roster.merge(entries))
+        self.roster.fill({entry.name: entry for entry in entries}, digest)
+        self.neighborhood.plan(survey)
 
     async def leave(self, seconds: float, linger: bool, finished: bool) -> None:
         """Say goodbye. With `linger`, first stay for latecomers to a swarm that cannot form.

@@ -7,6 +7,7 @@ jobs arrived. A pick is only a guess: the agreement decides.
 """
 
 import asyncio
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -45,6 +46,7 @@ class Server:
         self._pending: dict[int, Submission] = {}
         self._current: Submission | None = None
         self._next_pick: asyncio.Handle | None = None
+        self._ended_lately: deque[int] = deque(maxlen=16)
         self._warned: dict[str, int] = {}
         self._ended: asyncio.Future[DcgError | None] = self._loop.create_future()
         node.desk.server = self
@@ -285,6 +287,7 @@ class Server:
         if job.timer:
             job.timer.cancel()
         del self._pending[job.key.call]
+        self._ended_lately.append(job.key.call)
         self._post(0)
         self._pick_later()
 
@@ -365,7 +368,8 @@ class Server:
                 if (job := self._pending[number]) is not self._current:
                     self._conclude(job, as_error(event))
             case Bulletin() | events.Ready():
-                if isinstance(event, Bulletin) and event.jobs:
+                # News of a job that is over here must not draw every later one into the bulletins.
+                if isinstance(event, Bulletin) and set(event.jobs).difference(self._ended_lately):
                     self._membership.bulletins.flush()
                 self._refuse_misaddressed()
                 self._read_bulletins()

@@ -65,20 +65,19 @@ class Fronts:
         """Where each term goes in the front, with one more row for the diagonal of S."""
         layout = ascending, handed_on, self.own, *self.child_places
         self.key = fingerprint(*(part.tobytes() for part in layout))
-
-    @property
-    def is_small(self) -> bool:
-        return max(self.size, self.overlap.length) <= SMALL
+        self._has_private = overlap.shared.size < overlap.length
+        self.is_small = max(self.size, overlap.length) <= SMALL
 
     def fit(self, S: Matrix) -> Fit:
-        """A dense operation runs some tens of times faster than a sparse one."""
+        """For each entry of its block, a plane grid's front has about 2, a solid one's over 10."""
         if self.is_small:
-            return Fit.CHEAP
+            # Redundant indices are the mark of multipliers, not of a piece cut out of a mesh.
+            return Fit.PAYS if self._has_private and sparse.issparse(S) else Fit.CHEAP
         if self.size > MAX_DENSE or COPIES * 8 * self.size**2 > memory_room():
             return Fit.TOO_LARGE
         if not sparse.issparse(S):
             return Fit.CHEAP if self.overlap.length <= MAX_TRIED else Fit.PAYS
-        return Fit.PAYS if self.size**3 <= 10_000 * S.nnz + 600**3 else Fit.COSTLY
+        return Fit.PAYS if self.size**2 <= max(9 * S.nnz, SMALL**2) else Fit.COSTLY
 
 
 def _square(places: Indices, size: int) -> tuple[Indices, Indices]:

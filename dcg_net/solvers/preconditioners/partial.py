@@ -22,7 +22,7 @@ from dcg_net.solvers.preconditioners.factor import (
 )
 from dcg_net.values.arrays import Matrix, Vector, as_dense
 
-MAX_BACK_SOLVED = 2_000_000
+MAX_BACK_SOLVED = 100_000
 """Up to so many entries in A⁻¹Bᵀ, finding it is quicker than ordering A by a pass of its own."""
 
 

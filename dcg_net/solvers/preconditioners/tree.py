@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcg_net.solvers.collective import Collective, StepName, T, Tally, Trouble
-from dcg_net.solvers.digests import fingerprint
+from dcg_net.solvers.digests import key_of
 from dcg_net.solvers.preconditioners.factor import NotDefinite, diagonal_shift
 from dcg_net.solvers.preconditioners.fronts import Fronts
 from dcg_net.solvers.preconditioners.parcels import part
@@ -65,7 +65,7 @@ class Elimination:
 
     async def prepare(self, net: Collective, entries: Entries) -> None:
         """Eliminate the private indices, which waits for no other agent."""
-        key = fingerprint(str((self.fronts.key, *entries[1:])).encode())
+        key = key_of(self.fronts.key, *entries[1:])
         if self.own is None or self.own.key != key:
             self.own = self.front = None
             step = partial(_own_stage, self.fronts, entries, key)
@@ -109,7 +109,7 @@ class Pass:
                 return None
         own, keys = tree.own, [cargo[1] for cargo in below]
         assert own is not None
-        key = fingerprint(str((own.key, keys)).encode())
+        key = key_of(own.key, *keys)
         if tree.front is None or tree.front.key != key:
             tree.front, complements = None, [tree.children[k][1] for k in range(len(below))]
             step = partial(_front_stage, tree.fronts, self.entries, own, complements, key)
@@ -137,6 +137,8 @@ class Pass:
 
     @property
     def _is_slow(self) -> bool:
+        if self.tree.fronts.is_small:
+            return False
         stages = self.tree.own, self.tree.front
         return sum(s.factor.entries for s in stages if s and s.factor) > LONG_STEP
 
