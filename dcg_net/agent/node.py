@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import socket
 from typing import Any, TypeVar
 
 from dcg_net.agent.jobs.conductor import Conductor
@@ -42,9 +43,9 @@ class Node:
         self._progress = Progress()
         """Of the latest solve."""
 
-    async def start(self) -> None:
+    async def start(self, listener: socket.socket | None = None) -> None:
         allow_open_files(0, 2 * self.settings.agents + MAX_STRANGERS + 2 * MAX_CLIENTS + 256)
-        await self.membership.start()
+        await self.membership.start(listener)
 
     def begin_solve(
         self,

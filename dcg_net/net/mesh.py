@@ -6,7 +6,7 @@ import ipaddress
 import socket
 from collections.abc import Mapping
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address, describe
@@ -62,15 +62,16 @@ class Mesh:
         self._dialers: dict[str, asyncio.Task[None]] = {}
         self._all_closed = asyncio.Event()
 
-    async def listen(self, address: Address) -> Address:
-        """Returns the address with the port that was bound."""
+    async def listen(self, address: Address, bound: socket.socket | None = None) -> Address:
+        """Returns the address with the port that was bound, here or by a launcher."""
         host: str | None = "127.0.0.1" if address.host.lower() == "localhost" else address.host
         if host == "::" and address.port:
             host = None  # both IPv6 and IPv4
         try:
-            self._server = await self._loop.create_server(
-                self._accept, host, address.port, backlog=2048
+            where: dict[str, Any] = (
+                {"sock": bound} if bound else {"host": host, "port": address.port}
             )
+            self._server = await self._loop.create_server(self._accept, backlog=2048, **where)
         except OSError as error:
             raise InputError(
                 f"Cannot listen on {address}: {describe(error)}. Choose another --listen address."

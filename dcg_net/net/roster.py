@@ -85,7 +85,7 @@ class Roster:
 
     def fill(self, members: dict[str, Member], digest: int) -> None:
         """Take all members at once, this agent among them. `digest` is their `digest_of`."""
-        self.members, self._digest = members, digest
+        self.own, self.members, self._digest = members[self.own.name], members, digest
         self._undeclared = sum(member.runs is None for member in members.values())
         self.layout += 1
 

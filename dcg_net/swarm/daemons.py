@@ -23,6 +23,7 @@ from dcg_net.net.loop import allow_open_files
 from dcg_net.net.messages import Member
 from dcg_net.net.roster import digest_of
 from dcg_net.net.topology import take_survey
+from dcg_net.problem.overlap import to_runs
 from dcg_net.swarm import orders
 from dcg_net.values.arrays import Indices
 
@@ -37,7 +38,7 @@ class Daemons:
     def __init__(self, names: Sequence[str], timeouts: Timeouts) -> None:
         if sys.platform == "win32":
             raise InputError("Local swarms need fork. On Windows use WSL, Agent or dcg-net agent.")
-        allow_open_files(len(names) + 64, 2 * len(names) + 1024)
+        allow_open_files(len(names) + 64, 3 * len(names) + 1024)
         self.names = list(names)
         self._settings = {"agents": len(names), "swarm": "local", **timeouts.model_dump()}
         self._send_seconds = timeouts.peer_timeout + timeouts.patience
@@ -60,17 +61,25 @@ class Daemons:
         )
 
     def start(self, which: Sequence[int], indices: Sequence[Indices | None]) -> None:
-        """Start, or start again, the daemons numbered in `which`, and show them a way in."""
-        waiting, others = set(which), []
-        for k in which:
-            self._fork(k, indices[k])
+        """Start, or start again, the daemons numbered in `which`.
+
+        All ports are bound first, so that the early daemons link up while the rest are forked.
+        """
+        waiting, others, restart = set(which), [], len(which) < len(self.names)
+        with contextlib.ExitStack() as stack:
+            listeners = {k: stack.enter_context(self._listener(k, indices[k])) for k in which}
+            swarm = None if restart else self._describe()
+            for k in which:
+                ways_in = [(k - 1) // FANOUT] if k else []
+                if restart:  # those that joined it know only its old address
+                    ways_in += range(FANOUT * k + 1, min(FANOUT * (k + 1) + 1, len(self.names)))
+                self._fork(k, listeners[k], [self._entries[j].address for j in ways_in], swarm)
         while waiting:
             k, event = self.next_event(START_SECONDS) or (min(waiting), ["died"])
             if k not in waiting:
                 others.append((k, event))
             elif event[0] == "listening":
                 waiting.remove(k)
-                self._entries[k] = Member(*event[1])
             else:
                 raise SwarmError(
                     f"The daemon for {self.names[k]} did not start; check the limits on processes "
@@ -79,22 +88,23 @@ class Daemons:
                     [self.names[k]],
                 )
         self._events.extendleft(reversed(others))
-        if len(which) == len(self.names):  # one that is restarted must hear of its predecessor
-            self._introduce()
-        for k in which:
-            ways_in = [(k - 1) // FANOUT] if k else []
-            if len(which) < len(self.names):  # those that joined it know only its old address
-                ways_in += range(FANOUT * k + 1, min(FANOUT * (k + 1) + 1, len(self.names)))
-            self.send(k, "join", [self._entries[j].address for j in ways_in])
 
-    def _introduce(self) -> None:
+    def _listener(self, k: int, indices: Indices | None) -> socket.socket:
+        listener = socket.create_server(("127.0.0.1", 0), backlog=2048)
+        address, runs = (
+            f"127.0.0.1:{listener.getsockname()[1]}",
+            None if indices is None else to_runs(indices),
+        )
+        incarnation = secrets.randbits(62) + 1
+        self._entries[k] = Member(self.names[k], 0, incarnation, 0, address, runs, 0, False)
+        return listener
+
+    def _describe(self) -> bytes:
         """Work out once what each daemon would work out alike."""
         members = {entry.name: entry for entry in self._entries.values()}
         survey = None if any(m.runs is None for m in members.values()) else take_survey(members)
         columns = list(zip(*members.values(), strict=True))
-        swarm = codec.pack([columns, digest_of(members.values()), survey])
-        for k in range(len(self.names)):
-            self.send(k, "know", swarm)
+        return codec.pack([columns, digest_of(members.values()), survey])
 
     def send(self, k: int, *message: Any) -> None:
         """A daemon that cannot be reached is reported by `next_event`."""
@@ -124,16 +134,23 @@ class Daemons:
                     self._lose(k)
         return self._events.popleft()
 
-    def _fork(self, k: int, indices: Indices | None) -> None:
+    def _fork(
+        self, k: int, listener: socket.socket, ways_in: list[str], swarm: bytes | None
+    ) -> None:
         ours, theirs = socket.socketpair()
         ours.settimeout(self._send_seconds)
         self._sockets[k] = ours
         events = self._events  # not self, whose collection must end the daemons
         reader = orders.reader(lambda message: events.append((k, message)))
         self._selector.register(ours, selectors.EVENT_READ, (k, reader))
-        with theirs, contextlib.suppress(OSError):  # with no nursery, the daemon's socket closes
-            socket.send_fds(self._control, [b"."], [theirs.fileno()])
-        self.send(k, "start", {"name": self.names[k], **self._settings}, self._secret, indices)
+        # With no nursery, the daemon's socket closes.
+        with theirs, listener, contextlib.suppress(OSError):
+            socket.send_fds(self._control, [b"."], [theirs.fileno(), listener.fileno()])
+        settings, incarnation = (
+            {"name": self.names[k], **self._settings},
+            self._entries[k].incarnation,
+        )
+        self.send(k, "start", settings, self._secret, incarnation, ways_in, swarm)
 
     def _lose(self, k: int) -> None:
         with self._sockets.pop(k) as lost:

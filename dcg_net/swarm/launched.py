@@ -37,7 +37,9 @@ from dcg_net.swarm.program import find_program
 class _Launched(asyncio.Protocol):
     """Each order is a method. The launcher sends no other before `start` is answered."""
 
-    def __init__(self) -> None:
+    def __init__(self, listener: socket.socket) -> None:
+        self._listener = listener
+        self._ways_in: list[str] = []
         self.node: Node
         self.crash: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._reader = orders.reader(self._obey)
@@ -80,21 +82,25 @@ class _Launched(asyncio.Protocol):
             report = watch(self.node, lambda status: self._tell("status", status))
             self._reporter = asyncio.create_task(report)
 
-    async def _start(self, settings: dict[str, Any], secret: bytes, indices: Any) -> None:
-        self.node = Node(AgentSettings(**settings), secret=secret)
-        await self.node.start()
-        if indices is not None:
-            self.node.membership.declare(indices)
-        self._tell("listening", tuple(self.node.membership.roster.own))
-
-    def _know(self, swarm: bytes) -> None:
-        columns, digest, survey = codec.unpack(swarm)
-        entries = list(map(Member, *columns))
-        self.node.membership.introduce(entries, digest, survey and Survey(*survey))
-
-    def _join(self, addresses: list[str]) -> None:
-        self.node.membership.join = addresses
-        self.node.membership.refresh()
+    async def _start(
+        self,
+        settings: dict[str, Any],
+        secret: bytes,
+        incarnation: int,
+        ways_in: list[str],
+        swarm: bytes | None,
+    ) -> None:
+        """A daemon that is restarted gets no `swarm`, as it must hear of its predecessor."""
+        self.node = Node(AgentSettings(**settings), secret=secret, incarnation=incarnation)
+        membership, self._ways_in = self.node.membership, ways_in
+        membership.join = ways_in
+        if swarm:
+            columns, digest, survey = codec.unpack(swarm)
+            membership.introduce(list(map(Member, *columns)), digest, survey and Survey(*survey))
+            if (place := membership.neighborhood.place) and len(place.leaders) == 1:
+                membership.join = []  # neighbors' links will do for the first job
+        await self.node.start(self._listener)
+        self._tell("listening")
 
     def _stop(self, why: str, who: str) -> None:
         self.node.jobs.stop_all(peer_lost(why, [who]))
@@ -119,6 +125,7 @@ class _Launched(asyncio.Protocol):
     ) -> None:
         async def keep(result: Result) -> None:
             self._report(False)
+            self.node.membership.join = self._ways_in
             self._tell("part", number, vars(result) | {"indices": None})  # the launcher has them
 
         def ended(outcome: asyncio.Future[Result]) -> None:
@@ -167,11 +174,11 @@ def _options(items: tuple[tuple[str, Any], ...]) -> SolverOptions:
     return SolverOptions(**dict(items))
 
 
-def main(control: socket.socket) -> None:
+def main(control: socket.socket, listener: socket.socket) -> None:
     logging.getLogger("dcg_net").addHandler(logging.NullHandler())
 
     async def live() -> None:
-        _, daemon = await asyncio.get_running_loop().connect_accepted_socket(_Launched, control)
+        _, daemon = await loop.connect_accepted_socket(lambda: _Launched(listener), control)
         await daemon.crash
 
     loop = new_loop()

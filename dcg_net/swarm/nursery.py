@@ -1,8 +1,9 @@
 """The process that daemons are forked from: `python -m dcg_net.swarm.nursery FD`.
 
 It imports the libraries once, and has no event loop and no threads, so a fork is safe, quick, and
-shares most of its memory. For each socket that the launcher passes it, it forks a daemon that
-talks on that socket. When the launcher goes, however it goes, it kills them all.
+shares most of its memory. For each two sockets that the launcher passes it, it forks a daemon
+that takes orders on one and listens on the other.
+When the launcher goes, however it goes, it kills them all.
 """
 
 import contextlib
@@ -35,14 +36,15 @@ def main() -> None:
             while children and (ended := os.waitpid(-1, os.WNOHANG)[0]):
                 children.remove(ended)
             try:
-                _, fds, _, _ = socket.recv_fds(control, 1, 1)
+                _, fds, _, _ = socket.recv_fds(control, 1, 2)
             except TimeoutError:
                 continue
             if not fds:
                 return
             if pid := os.fork():
                 children.add(pid)
-                os.close(fds[0])
+                for fd in fds:
+                    os.close(fd)
                 continue
             try:
                 control.close()
@@ -50,7 +52,7 @@ def main() -> None:
                 if prctl:
                     prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
                 if os.getppid() == nursery:
-                    launched.main(socket.socket(fileno=fds[0]))
+                    launched.main(*(socket.socket(fileno=fd) for fd in fds))
             except BaseException:
                 traceback.print_exc()
             finally:

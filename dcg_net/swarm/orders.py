@@ -1,9 +1,9 @@
 """What the launcher and a daemon say on their private socket: framed lists that open with a word.
 
-to the daemon     start SETTINGS SECRET INDICES, know SWARM, join ADDRESSES, meet NUMBER,
+to the daemon     start SETTINGS SECRET INCARNATION WAYS-IN SWARM, meet NUMBER, stop WHY WHO,
                   solve NUMBER BLOCK-OR-S X0 OPTIONS DEADLINE FIRST WATCHED,
-                  run PROGRAM ARGUMENTS WATCHED, stop WHY WHO
-to the launcher   listening ENTRY, status STATUS, part NUMBER RESULT, answer NUMBER VALUE
+                  run PROGRAM ARGUMENTS WATCHED
+to the launcher   listening, status STATUS, part NUMBER RESULT, answer NUMBER VALUE
 """
 
 from collections.abc import Callable

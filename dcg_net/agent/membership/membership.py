@@ -1,6 +1,7 @@
 """Who is in the swarm. This turns what the links report into the roster, and that into events."""
 
 import asyncio
+import socket
 from collections.abc import Callable
 
 from dcg_net.agent.membership.bulletins import Bulletins
@@ -86,10 +87,10 @@ class Membership:
     def standing(self) -> Standing:
         return self._machine.state
 
-    async def start(self) -> None:
-        bound = await self.mesh.listen(Address.parse(self._settings.listen))
+    async def start(self, listener: socket.socket | None = None) -> None:
+        bound = await self.mesh.listen(Address.parse(self._settings.listen), listener)
         self.address = self._settings.advertise or str(bound)
-        if not Address.parse(self.address).is_wildcard:
+        if self.address != self.roster.own.address and not Address.parse(self.address).is_wildcard:
             self.gossip.spread([self.roster.revise(address=self.address)])
         self._log.info("Listening on %s", bound)
         self.refresh()
