@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dcg_net.cli.render import show_rows
+from dcg_net.cli.rows import show_rows
 from dcg_net.values.names import counted
 
 app = typer.Typer(no_args_is_help=True, help="Write a made-up problem to try things on.")

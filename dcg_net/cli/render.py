@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from dcg_net.cli.logs import printable
+from dcg_net.cli.rows import describe_traffic, show_rows
 from dcg_net.errors import SwarmError
 from dcg_net.values.names import counted
 
@@ -59,13 +60,6 @@ def _describe_saving(result: "Result", out: Path | None) -> str:
     if out is None:
         return "nowhere; pass --out FILE to keep the solution"
     return str(out) if result.converged else f"{out}, though it has not converged"
-
-
-def show_rows(rows: Mapping[str, object]) -> None:
-    width = max(map(len, rows))
-    for label, text in rows.items():
-        if text != "":
-            print(f"  {label:{width}}  {text}", flush=True)
 
 
 def exit_with(result: "Result") -> typer.Exit:
@@ -126,10 +120,6 @@ def progress_bar(rtol: float | None) -> Iterator[Callable[[dict[str, Any]], None
             progress.refresh()
 
         yield update
-
-
-def describe_traffic(traffic: Mapping[str, int]) -> str:
-    return ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in traffic.items())
 
 
 def _duration(seconds: float) -> str:

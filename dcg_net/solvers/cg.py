@@ -49,10 +49,10 @@ async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> Non
             await S.product(net, u, w)
         if M:
             terms = weighted(r, u), dot(u, w), weighted(r, r), progress.overdue
-            eta, delta, squared_norm, sweep.late = await net.exchange_and_sum(w, terms)
+            eta, delta, squared_norm, late = await net.exchange_and_sum(w, terms)
         else:
             fewer = weighted(r, r), dot(r, w), progress.overdue
-            eta, delta, sweep.late = await net.exchange_and_sum(w, fewer)
+            eta, delta, late = await net.exchange_and_sum(w, fewer)
             squared_norm = eta
         if eta_old and sweep.stops(squared_norm):
             return
@@ -71,3 +71,6 @@ async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> Non
             basis.append(r, u, eta)
         add(x_r, scale * eta / sigma, p_q)  # x += αp and r −= αq
         eta_old = eta
+        if late:  # the step needed no further round, but its residual would
+            sweep.ends_late()
+            return

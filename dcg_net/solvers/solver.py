@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.problem.block import matrix_digest
 from dcg_net.solvers import along_tree
 from dcg_net.solvers.admm import admm
 from dcg_net.solvers.advice import admm_not_definite, lighter
@@ -50,7 +49,7 @@ class Solver:
         self.along_tree.forget(declined=False)
 
     async def study(self, net: Collective, task: Task) -> Study:
-        digest = matrix_digest(task.block)
+        digest = task.matrix_digest
         if self._studied and self._studied[0] == digest and not task.is_operator:
             return self._studied[1]
         step = partial(study, task, key := fingerprint(digest))

@@ -112,6 +112,8 @@ class Referee:
             if self._longest is None or len(sweep.alphas) > len(self._longest.alphas):
                 self._longest = sweep
             self._consider(last := await measure(sweep.x))
+            if sweep.late:
+                progress.norms[-1] = last.norm
             if self._is_good(self._best):
                 break
             # When time is short, the kept iterate is measured only if it promises to be better.

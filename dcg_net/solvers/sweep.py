@@ -1,6 +1,6 @@
 """What a method gets to work with, from one true residual to the next."""
 
-from math import inf, sqrt
+from math import inf, nan, sqrt
 
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.system import LocalMatrix
@@ -65,6 +65,12 @@ class Sweep:
             self._low, self._high = max(self.target, norm / 2), BLOW_UP * norm
         spent = progress.iterations >= self.limit or self.late > 0
         return spent or not self.target < norm < self._high
+
+    def ends_late(self) -> None:
+        """Count a last iterate, whose residual is left to be measured."""
+        self.late = 1.0
+        self.progress.norms.append(nan)
+        self.progress.iterations += 1
 
     def breaks_down(self, eta: float, sigma: float, beta: float) -> bool:
         """Record CG's rᵀMr, pᵀSp and β, and say whether the step η/σ is unsafe."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net.errors import InputError
-from dcg_net.problem.block import Block
+from dcg_net.problem.block import Block, matrix_digest
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.values.arrays import Vector
 
@@ -69,6 +69,7 @@ class Task:
     progress: Progress = field(default_factory=Progress)
 
     def __post_init__(self) -> None:
+        self.matrix_digest = matrix_digest(self.block)
         self.is_operator = isinstance(self.block.S, LinearOperator)
         if self.x0 is not None and self.x0.size != self.block.indices.size:
             held = self.block.indices.size

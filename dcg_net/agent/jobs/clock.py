@@ -100,15 +100,11 @@ class Clock:
             self._alarms[Alarm.BEAT] = now + self.deadline.beat
         return alarm
 
-    def is_stuck(self, now: float, rounds: int, peer_timeout: float) -> bool:
-        """Past the deadline, with so many `rounds` made: has none ended for too long?
-
-        A roll call cannot find every absence, and the deadline must hold all the same.
-        """
-        assert self.deadline is not None
+    def standstill(self, now: float, rounds: int) -> float:
+        """Past the deadline, with so many `rounds` made: for how long none has been."""
         if rounds != self._rounds:
             self._rounds, self._rounds_at = rounds, now
-        return now - self._rounds_at > 4 * self.deadline.silence(peer_timeout)
+        return now - self._rounds_at
 
     def bears_setback(self, now: float, progress: int) -> bool:
         """Count an attempt that had begun and was cut short, and say whether to try again.

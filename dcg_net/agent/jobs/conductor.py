@@ -226,6 +226,7 @@ class Conductor:
         lost = self._membership.neighborhood.unreachable()
         if not (gathering or self._time.bears_setback(job)) and lost:
             job.last_word = absence.relapse(self._membership, lost)
+        self._finish_on_hearsay()
 
     # The end.
 
@@ -237,7 +238,15 @@ class Conductor:
         if not job.outcome.done():
             job.outcome.set_result(job.held.value)
 
+    def _finish_on_hearsay(self) -> None:
+        """If another agent has passed the last wait, the answer that is held here counts."""
+        job, gossip = self.job, self._membership.gossip
+        if job and job.held and job.held.solve_id == gossip.finished != "":
+            self._finish(job)
+            gossip.hurry()
+
     def _fail(self, error: DcgError) -> None:
+        self._finish_on_hearsay()
         if job := self.job:
             error.__cause__ = job.cause
             self._end(job)
@@ -278,6 +287,7 @@ class Conductor:
 
     def _departed(self, names: list[str]) -> None:
         membership = self._membership
+        self._finish_on_hearsay()
         if self.job and (membership.roster.settled or membership.gossip.finished):
             self.stop_all(absence.departure(names))
 
@@ -292,8 +302,10 @@ class Conductor:
                 self._interrupt(job)
             case events.Finished(solve_id) if job and job.held and solve_id:
                 if job.held.solve_id == solve_id:
-                    self._finish(job)
-                    membership.gossip.hurry()
+                    membership.gossip.finished = solve_id
+                    # The last wait is about to end by itself. To cut it short would cost an epoch.
+                    if job.machine.state is not Stage.HOLDING:
+                        self._finish_on_hearsay()
             case events.Overtaken() if job and job.is_gathering and job.call.number is None:
                 if (reached := membership.gossip.reached) and job.key[:2] < reached:
                     self._miss_step(job, reached)

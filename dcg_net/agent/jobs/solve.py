@@ -8,7 +8,6 @@ from dcg_net.agent.jobs.work import Haste, Work, digest
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.net.rounds import Traffic
-from dcg_net.problem.block import matrix_digest
 from dcg_net.solvers.collective import Tally
 from dcg_net.solvers.digests import fingerprint
 from dcg_net.solvers.facts import Facts, Study
@@ -118,4 +117,4 @@ def block_digest(task: Task) -> bytes:
 
 
 def _digest(task: Task, terms: str) -> bytes:
-    return digest(matrix_digest(task.block), task.block.s.tobytes(), terms.encode())
+    return digest(task.matrix_digest, task.block.s.tobytes(), terms.encode())

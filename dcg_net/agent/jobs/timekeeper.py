@@ -42,7 +42,7 @@ class Timekeeper:
         deadline = Deadline(call.deadline, call.began + call.deadline)
         # Between two jobs of a call, a peer may be busy with its own part.
         grace = max(call.grace, deadline.silence(self._settings.peer_timeout) * bool(key.part))
-        lead = min(self._wind_up_seconds, call.deadline / 2)
+        lead = min(self._wind_up_seconds, call.deadline * 2 / 3)
         deadline = replace(deadline, excused_until=self._loop.time() + grace, lead=lead)
         return Clock(self._settings.patience, deadline)
 
@@ -60,7 +60,7 @@ class Timekeeper:
 
     def answered(self, job: Job) -> None:
         """The lead rises at once and falls slowly, as lateness costs more than an iteration."""
-        if job.hurried_at is not None and job.work.iterations and not job.haste:
+        if job.hurried_at is not None and not job.haste:
             seconds = self._loop.time() - job.hurried_at
             self._wind_up_seconds = max(seconds, 0.9 * self._wind_up_seconds)
         job.clock.rest()
@@ -113,8 +113,10 @@ class Timekeeper:
         job.overdue = True
         job.work.hurry()
         watching = now >= deadline.excused_until
-        traffic, timeout = self._membership.neighborhood.traffic, self._settings.peer_timeout
-        stuck = job.clock.is_stuck(now, traffic.global_sums + traffic.exchanges, timeout)
+        traffic = self._membership.neighborhood.traffic
+        standstill = job.clock.standstill(now, traffic.global_sums + traffic.exchanges)
+        # A roll call cannot find every absence, and the deadline must hold all the same.
+        stuck = standstill > 4 * deadline.silence(self._settings.peer_timeout)
         if beats and watching and (stuck or self._roll.misses_anyone(job)):
             self._stop_all(self._roll.verdict(job, deadline.seconds, "--deadline"))
             return
@@ -126,5 +128,6 @@ class Timekeeper:
         elif not watching:
             job.absences = Absences()
         # Less and less often, lest the asking hold up a swarm that is merely slow.
-        if watching and (beats.bit_count() == 1 or beats % 16 == 0) and (beats or job.is_gathering):
+        held_up = standstill > 0 or job.is_gathering
+        if watching and held_up and (beats.bit_count() == 1 or beats % 16 == 0):
             self._roll.call(job)

@@ -289,6 +289,7 @@ class Server:
         del self._pending[job.key.call]
         self._ended_lately.append(job.key.call)
         self._post(0)
+        self._membership.bulletins.flush()  # now, before its client can bring the next job
         self._pick_later()
 
     def _end(self, error: DcgError, failure: DcgError | None) -> None:

@@ -1,0 +1,14 @@
+"""Labelled rows on standard output."""
+
+from collections.abc import Mapping
+
+
+def show_rows(rows: Mapping[str, object]) -> None:
+    width = max(map(len, rows))
+    for label, text in rows.items():
+        if text != "":
+            print(f"  {label:{width}}  {text}", flush=True)
+
+
+def describe_traffic(traffic: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {key.replace('_', ' ')}" for key, count in traffic.items())
