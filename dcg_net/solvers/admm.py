@@ -5,6 +5,9 @@ exchange, which gives every iterate's residual, and the agents add up a batch of
 now and then. They return the first iterate that met the target.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from dcg_net.solvers.collective import Collective
@@ -25,15 +28,26 @@ WINDOW = 1000
 Its least residual says nothing: an early dip may take thousands of sound iterations to match.
 """
 
+TRIAL = 500
+"""Iterations with one default ρ, after which the other is tried if they were slow."""
 
-async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector, timed: bool) -> None:
-    """Iterate until ‖r‖ meets the sweep's target, or stalls. `factor` is of Ŝᵢ + ρI.
+
+class Penalty(NamedTuple):
+    rho: float
+    factor: Factor
+    """Of Ŝᵢ + ρI."""
+
+
+async def admm(sweep: Sweep, penalties: Sequence[Penalty], s_local: Vector, timed: bool) -> None:
+    """Iterate until ‖r‖ meets the sweep's target, or stalls.
 
     It solves for the correction to the sweep's start, so γ⁰ = 0 suits a warm start too. `s_local`
     is this agent's term of the start's residual: for a start at zero, the paper's ŝᵢ.
     """
     net, S, progress, s = sweep.net, sweep.S, sweep.progress, sweep.r
     multiplicity, weighted = net.overlap.multiplicity, weighted_dot(net.overlap)
+    (rho, factor), began = penalties[0], progress.iterations
+    rates: list[float] = []
     start, total = sweep.x, sweep.x.copy()
     x, gamma, lam, step = np.zeros((4, S.length))
     traded = np.empty((2, S.length))
@@ -66,6 +80,14 @@ async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector, timed:
         if late:
             sweep.late = late
             return
+        if (
+            penalties[1:]
+            and len(rates) < 2
+            and progress.iterations - began >= TRIAL * (len(rates) + 1)
+        ):
+            rates.append(max(progress.norms[-100:]) / max(progress.norms[-300:-200]))
+            other = rates[0] > 0.1 and (len(rates) == 1 or rates[1] < rates[0])
+            rho, factor = penalties[other]
         low, high = min(squared_norms), max(squared_norms)
         peak = max(peak, high)
         if high - low > 1e-9 * high:
@@ -79,20 +101,21 @@ async def admm(sweep: Sweep, factor: Factor, rho: float, s_local: Vector, timed:
             peak, earlier_peak, window_at = 0.0, peak, progress.iterations
 
 
-async def default_rho(net: Collective, S: Matrix) -> float:
-    """The geometric mean over the blocks of the harmonic mean of their positive eigenvalues, or 0.
+async def default_rhos(net: Collective, S: Matrix) -> list[float]:
+    """The geometric mean of the blocks' positive diagonal entries, and perhaps a second choice.
 
-    The small eigenvalues decide ADMM's speed, and a diagonal can hide them. But if a block is too
-    large to find them, or needs a larger ρ as it is indefinite, the diagonal entries are taken.
+    A diagonal can hide the small eigenvalues, which decide ADMM's speed unless other blocks cover
+    them. So if all blocks are small and semi-definite, the second is the geometric mean over the
+    blocks of the harmonic mean of their positive eigenvalues.
     """
     diagonal = S.diagonal()
     positive, harmonic, rank, unfit = diagonal[diagonal > 0], 1.0, 0, diagonal.size > SMALL
     if positive.size and not unfit:
         values = np.linalg.eigvalsh(as_dense(S))
-        unfit, values = values[0] < -1e-10 * values[-1], values[values > 1e-10 * values[-1]]
+        unfit, values = values[0] < -1e-12 * values[-1], values[values > 1e-10 * values[-1]]
         harmonic, rank = values.size / (1 / values).sum(), values.size
     terms = np.log(positive).sum(), positive.size, rank * np.log(harmonic), rank, unfit
     *sums, any_unfit = await net.sum([float(term) for term in terms])
-    total, count = sums[:2] if any_unfit else sums[2:]
+    means = [sums[:2]] if any_unfit else [sums[:2], sums[2:]]
     # Rounded coarsely, since exp may differ in its last bit from machine to machine.
-    return float(np.float32(np.exp(total / count))) if count else 0.0
+    return [float(np.float32(np.exp(total / count))) for total, count in means if count]

@@ -40,6 +40,13 @@ class Factored(NamedTuple):
     exact: bool
     """Whether no index was left out."""
 
+    def has_free_directions(self, unknowns: int, x0: Vector | None) -> bool:
+        """Whether S may be singular where it matters: the guess would then be one x among many."""
+        tree = self.first.tree
+        if x0 is not None and not self.exact and x0[tree.fronts.left_out].any():
+            return True
+        return tree.may_be_singular(unknowns)
+
     async def apply(self, net: Collective, r: Vector, out: Vector) -> None:
         again = Pass(net, self.first.tree, self.first.entries, r / net.overlap.multiplicity)
         await again.alone(whole=False)

@@ -21,7 +21,7 @@ class SolverOptions(BaseModel):
     """None allows 40 times the number of unknowns, and at least 20,000."""
     reorthogonalize: bool = False
     rho: float | None = Field(default=None, gt=0)
-    """ADMM's penalty. None takes a mean of the blocks' eigenvalues."""
+    """ADMM's penalty. None takes it from the blocks."""
     relay: int = Field(default=0, ge=0, lt=2**53)
     """The most indices that a link of the tree may carry beyond those that its ends share."""
 

@@ -36,11 +36,16 @@ class Residuals:
         self.s: Vector
         self.late = False
         """Whether any agent's deadline had passed at the last measurement."""
+        self.singular = False
+        """Whether any agent has seen a sign that S is singular."""
         self._progress, self._stacks = progress, length <= MAX_STACKED
         self._row_weights: Vector | None = None
 
-    async def open(self, s_local: Vector, points: list[Vector], by_rows: bool) -> list[Iterate]:
+    async def open(
+        self, s_local: Vector, points: list[Vector], by_rows: bool, singular: bool
+    ) -> list[Iterate]:
         """Assemble s, and measure zero and the `points`, all in one exchange and one sum."""
+        self.singular = singular
         rows = np.empty((1 + len(points) + by_rows, self.S.length))
         rows[0] = s_local
         for x, product in zip(points, rows[1:], strict=False):
@@ -72,8 +77,9 @@ class Residuals:
         weights, count = self._row_weights, len(points)
         vectors = residuals if weights is None else residuals + [r * weights for r in residuals]
         terms = [self.weighted(v, v) for v in vectors]
-        *squares, late = await self.net.sum([*terms, self._progress.overdue])
-        self.late, norms = late > 0, [*map(_root, squares), *[0.0] * count]
+        *squares, late, signs = await self.net.sum([*terms, self._progress.overdue, self.singular])
+        self.late, self.singular = late > 0, signs > 0
+        norms = [*map(_root, squares), *[0.0] * count]
         return list(map(Iterate, points, residuals, norms, norms[count:]))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from dcg_net.solvers.admm import default_rho
+from dcg_net.solvers.admm import Penalty, default_rhos
 from dcg_net.solvers.collective import Collective, Tally
 from dcg_net.solvers.facts import Choice, Facts, Study
 from dcg_net.solvers.preconditioners import Preconditioner, factor
@@ -28,8 +28,8 @@ class Setup:
     magnitude: float = 1.0
     key: int = 0
     M: Preconditioner | None = None
-    local: factor.Factor | None = None
-    rho: float = 0.0
+    rhos: Sequence[float] = ()
+    penalties: Sequence[Penalty] = ()
     not_definite: Sequence[str] = ()
 
 
@@ -59,10 +59,12 @@ async def build(net: Collective, task: Task, found: Study, facts: Facts, setup: 
     entries, failed = await setup.S.entries(net), False
     try:
         if options.method == "admm":
-            given = options.rho and math.ldexp(options.rho, -setup.exponent)
-            rho = given or await default_rho(net, entries) or setup.magnitude
-            setup = replace(setup, rho=rho)
-            setup = replace(setup, local=await steps(partial(factor.exact, entries, rho)))
+            given = [math.ldexp(options.rho, -setup.exponent)] if options.rho else []
+            setup = replace(
+                setup, rhos=given or await default_rhos(net, entries) or [setup.magnitude]
+            )
+            factors = [await steps(partial(factor.exact, entries, rho)) for rho in setup.rhos]
+            setup = replace(setup, penalties=list(map(Penalty, setup.rhos, factors)))
         else:
             setup = replace(setup, M=await _BUILDERS[name](net, steps, entries, setup.magnitude))
     except factor.NotDefinite:

@@ -109,25 +109,30 @@ class Solver:
         by_rows = (
             options.method == "cg" and setup.name != "none" and facts.affordable != Choice.none
         )
-        await referee.open(s_local, x0, tree and tree.guess, by_rows, *_tolerances(net, task))
+        guess, free = (
+            (tree.guess, tree.has_free_directions(facts.size, x0)) if tree else (None, False)
+        )
+        await referee.open(s_local, x0, guess, free, by_rows, *_tolerances(net, task))
 
         if tree:
             await referee.refine(tree.apply)
-            needs_more = not (tree.exact or referee.is_done)
-            if net.groups > 1 and not tree.exact:  # a set-up has rounds of the whole swarm
+            asked_for = options.preconditioner == "tree"
+            suffices = tree.exact and (asked_for or not referee.drifts)
+            needs_more = not (suffices or referee.is_done)
+            if net.groups > 1:  # a set-up has rounds of the whole swarm
                 (needs_more,) = (await net.tally(Tally([needs_more], []))).highs
             if needs_more:
                 enter("setup")
                 setup = await self._set_up(net, task, found, facts, "schwarz")
                 enter("iterate")
-            setup = _with_tree(setup, tree, options.preconditioner == "tree")
+            setup = _with_tree(setup, tree, asked_for)
             progress.preconditioner = setup.name
 
         def method(sweep: Sweep) -> Coroutine[Any, Any, None]:
-            if setup.local:
+            if setup.penalties:
                 cold = x0 is None and progress.iterations == 0
                 terms = s_local if cold else sweep.r / net.overlap.multiplicity
-                return admm(sweep, setup.local, setup.rho, terms, facts.timed)
+                return admm(sweep, setup.penalties, terms, facts.timed)
             basis = Basis(net.overlap, facts.length) if options.reorthogonalize else None
             return (cg if options.method == "cg" else classic)(sweep, setup.M, basis)
 
@@ -137,7 +142,9 @@ class Solver:
         if setup.not_definite and ending.status != "converged":
             ending = ending._replace(status="indefinite")
             if options.method == "admm":
-                cause = admm_not_definite(setup.not_definite, math.ldexp(setup.rho, setup.exponent))
+                cause = admm_not_definite(
+                    setup.not_definite, math.ldexp(setup.rhos[0], setup.exponent)
+                )
         return await conclude(net, task, ending, facts, setup.name, cause)
 
     async def _begin(
@@ -179,7 +186,7 @@ class Solver:
 
 def _with_tree(setup: Setup, tree: Factored, asked_for: bool) -> Setup:
     """A tree that leaves indices out is singular: it needs Schwarz beside it or in its place."""
-    if tree.exact:
+    if tree.exact and setup.name == "tree":
         return replace(setup, M=tree.apply)
     if not (asked_for and (schwarz := setup.M)):
         return setup
@@ -203,7 +210,7 @@ async def wind_up(net: Collective, task: Task, facts: Facts, multiply: bool) -> 
     s_local, x0 = await _start(net, task, 0, facts, with_x0=multiply)
     progress.resume(x0, max(facts.furthest, 0))
     referee = Referee(net, LocalMatrix(task.block.S, 0, progress), progress, facts.length, 0)
-    await referee.open(s_local, x0, None, False, *_tolerances(net, task))
+    await referee.open(s_local, x0, None, False, False, *_tolerances(net, task))
     name = progress.preconditioner or "none"
     return await conclude(net, task, referee.settle(known), facts, name)
 

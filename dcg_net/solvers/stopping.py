@@ -53,6 +53,9 @@ class Referee:
         self._status: Status = "max_iterations"
         self._longest: Sweep | None = None
         self._is_direct = False
+        self._guess: Vector | None = None
+        self.drifts = False
+        """Whether passes of the tree run off along the null space: s is not quite in the range."""
         self._zero: Iterate
         self._best: Iterate
         self._tolerance = self._row_tolerance = 0.0
@@ -70,13 +73,14 @@ class Referee:
         s_local: Vector,
         x0: Vector | None,
         guess: Vector | None,
+        singular: bool,
         by_rows: bool,
         rtol: float,
         atol: float,
     ) -> None:
         """Measure the start, and a `guess` from the tree. If that helps, it is an iteration."""
         progress, points = self._progress, [x for x in (x0, guess) if x is not None]
-        zero, *measured = await self._residuals.open(s_local, points, by_rows)
+        zero, *measured = await self._residuals.open(s_local, points, by_rows, singular)
         self._zero = self._best = zero
         self._tolerance = max(rtol * zero.norm, atol)
         if zero.norm:
@@ -89,14 +93,19 @@ class Referee:
         progress.norms[progress.iterations :] = [self._best.norm]
         if guess is not None and progress.iterations < self._limit:
             self._is_direct = measured[-1].norm <= max(zero.norm / DIRECT_GAIN, self._tolerance)
-            if self._is_direct and not self._is_good(self._best):
+            if self._residuals.singular:
+                self._guess, self.drifts = guess if x0 is None else None, not self._is_direct
+            elif self._is_direct and not self._is_good(self._best):
                 self._step_to(measured[-1])
 
     async def refine(self, M: Preconditioner) -> None:
         """x += Mr, for as long as M is nearly S⁻¹. That takes half the rounds of a step of CG."""
         while self._is_direct and not self.is_done:
-            start, step = self._best, np.empty(self._S.length)
-            await M(self._net, start.r, step)
+            start, step, self._guess = self._best, self._guess, None
+            if step is None:
+                await M(self._net, start.r, step := np.empty(self._S.length))
+            if self._residuals.singular:
+                step = await self._without_drift(M, step)
             following = await self._residuals.measure(start.x + step)
             self._step_to(following)
             self._is_direct = following.norm <= start.norm / DIRECT_GAIN
@@ -155,6 +164,18 @@ class Referee:
             self._consider(zero._replace(x=x, norm=known.norm / progress.unit))
         self._status = "deadline"
         return self.ending()
+
+    async def _without_drift(self, M: Preconditioner, step: Vector) -> Vector:
+        """M divides what s has outside the range of S by the tiny shift, and no residual shows it.
+
+        MS keeps the rest of a step, and leaves a thousandth of that part.
+        """
+        length = await self._residuals.norm(step)
+        while True:
+            await M(self._net, await self._residuals.product(step), cleaned := np.empty(step.size))
+            if not (shorter := await self._residuals.norm(cleaned)) < length / 2:
+                return step
+            step, length, self.drifts = cleaned, shorter, True
 
     def _is_good(self, iterate: Iterate) -> bool:
         return iterate.norm <= self._tolerance and iterate.by_rows <= self._row_tolerance

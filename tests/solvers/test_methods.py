@@ -152,5 +152,15 @@ def test_admm_does_not_take_an_early_dip_for_a_stall():
 
 def test_admms_default_rho_suits_the_demo():
     blocks = sensor_problem("strong").blocks()
-    result = solve_in_memory(blocks, method="admm", max_iterations=2000)
+    result = solve_in_memory(blocks, method="admm", max_iterations=2500)
+    assert relative_residual(blocks, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("ridge", [1e-8, 1e-4, 1e-2])
+def test_admms_default_rho_is_not_misled_by_a_ridge(ridge):
+    """Each block's small eigenvalue lies in a direction that the other blocks cover."""
+    rng = np.random.default_rng(1)
+    rows = [rng.normal(size=(3, 4)) for _ in range(3)]
+    blocks = [Block(range(4), A.T @ A + ridge * np.eye(4), A.T @ rng.normal(size=3)) for A in rows]
+    result = solve_in_memory(blocks, method="admm", max_iterations=200)
     assert relative_residual(blocks, result.x) <= 1e-8

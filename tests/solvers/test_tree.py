@@ -159,3 +159,37 @@ def test_a_start_at_the_answer_is_returned_as_it_is():
     result = solve_in_memory(blocks, x0=x)
     assert (result.iterations, result.x.tobytes()) == (0, x.tobytes())
     assert not solve_in_memory(blocks, max_iterations=0).x.any()
+
+
+def free_grid(side, agents, offset=0.0):
+    """A Laplacian with no ground, whose null space is the constants."""
+    S = poisson(side, side)
+    s = np.cos(np.arange(side * side))
+    return split(S - sparse.diags_array(S.sum(axis=1)), s - s.mean() + offset, agents)
+
+
+GRIDS = pytest.mark.parametrize(("side", "agents"), [(4, 2), (30, 1), (30, 2), (70, 2)])
+
+
+@GRIDS
+@pytest.mark.parametrize(("offset", "rtol"), [(2e-9, 1e-8), (1e-6, 1e-5), (1e-3, 1e-8)])
+def test_what_s_has_outside_the_range_does_not_blow_x_up(side, agents, offset, rtol):
+    right = solve_in_memory(free_grid(side, agents), preconditioner="none").x
+    result = solve_in_memory(free_grid(side, agents, offset), rtol=rtol)
+    assert result.converged == (offset < rtol)
+    schwarz = solve_in_memory(free_grid(side, agents, offset), rtol=rtol, preconditioner="schwarz")
+    assert result.converged or result.status == schwarz.status
+    assert abs(result.x).max() <= 3 * max(
+        abs(right).max(), 0 if offset < rtol else abs(schwarz.x).max()
+    )
+
+
+@GRIDS
+def test_a_warm_start_keeps_its_part_in_the_null_space(side, agents):
+    blocks = free_grid(side, agents)
+    x0 = solve_in_memory(blocks).x + 100
+    changed = [block.with_rhs(1.001 * block.s) for block in blocks]
+    result = solve_in_memory(changed, x0=x0)
+    assert (result.preconditioner, result.iterations) == ("tree", 1)
+    assert relative_residual(changed, result.x) <= 1e-8
+    np.testing.assert_allclose(result.x, x0, atol=0.1)

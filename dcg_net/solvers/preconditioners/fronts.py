@@ -54,6 +54,7 @@ class Fronts:
         up, below = across(tree.parent), [across(k) for k in tree.children]
         apart = overlap.multiplicity == 1 if indices.size > SMALL else np.zeros_like(kept)
         self.private, self.own = np.flatnonzero(apart), np.flatnonzero(kept & ~apart)
+        self.left_out = np.flatnonzero(~kept)
         ascending = np.unique(np.concatenate([indices[self.own], *below]))
         handed_on = np.zeros(ascending.size, bool)
         handed_on[np.searchsorted(ascending, up)] = True

@@ -20,6 +20,7 @@ from dcg_net.solvers.preconditioners.factor import (
     definite_lu,
     shifted,
 )
+from dcg_net.solvers.system import LONG_STEP
 from dcg_net.values.arrays import Matrix, Vector, as_dense
 
 MAX_BACK_SOLVED = 100_000
@@ -29,6 +30,8 @@ MAX_BACK_SOLVED = 100_000
 class Partial(Protocol):
     entries: int
     """That one `forward` or `backward` goes through."""
+    weakest: float
+    """The least ratio of a pivot to its shift; 0 if that is not known."""
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:
         """What `backward` will need, and BA⁻¹a."""
@@ -44,10 +47,10 @@ def eliminate(A: Matrix, shift: Vector, B: Matrix) -> tuple[Partial, Matrix]:
         return dense, dense.G.T @ dense.G
     A = shifted(A, shift)
     if B.shape[0] <= 8 or A.shape[0] * B.shape[0] <= MAX_BACK_SOLVED:
-        solved = _BackSolved(A, B)
+        solved = _BackSolved(A, B, shift)
         W = B @ solved.factor.lu.solve(B.T.toarray())
         return solved, (W + W.T) / 2
-    bordered = _Bordered(A, B)
+    bordered = _Bordered(A, B, shift)
     return bordered, bordered.T - np.diag(bordered.d)
 
 
@@ -61,6 +64,7 @@ class _Dense:
                 G[rows] -= L[rows, :start] @ G[:start]
             G[rows] = dtrsm(1.0, L[rows, rows], G[rows], lower=True)
         self._U, self.G, self.entries = np.asfortranarray(L.T), G, L.size + G.size
+        self.weakest = float((L.diagonal() ** 2 / shift).min(initial=np.inf))
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:
         kept = dtrsv(self._U, a, trans=1) if a.size else a
@@ -71,9 +75,13 @@ class _Dense:
 
 
 class _BackSolved:
-    def __init__(self, A: Matrix, B: Matrix) -> None:
+    def __init__(self, A: Matrix, B: Matrix, shift: Vector) -> None:
         self.factor, self._B = definite_lu(A), B
         self.entries: int = self.factor.lu.nnz
+        self.weakest = 0.0
+        if self.entries <= LONG_STEP:
+            pivots = self.factor.lu.U.diagonal()[self.factor.lu.perm_c]
+            self.weakest = float((pivots / shift).min())
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:
         return a, self._B @ self.factor.lu.solve(a)
@@ -88,7 +96,7 @@ class _Bordered:
     With −diag(d) in place of C the matrix is quasi-definite, and so needs no pivoting.
     """
 
-    def __init__(self, A: Matrix, B: Matrix) -> None:
+    def __init__(self, A: Matrix, B: Matrix, shift: Vector) -> None:
         n, self._order = A.shape[0], superlu.ordering(A)
         d = B.multiply(B) @ (1 / A.diagonal())  # about as large as the diagonal of BA⁻¹Bᵀ
         self.d = np.where(d > 0, d, 1.0)
@@ -103,7 +111,7 @@ class _Bordered:
         if moved.any() or pivots[:n].min() <= 0 or pivots[n:].max() >= 0:
             raise NotDefinite
         half = U[:, n:][n:].toarray() / np.sqrt(-pivots[n:, None])
-        self.T = half.T @ half
+        self.T, self.weakest = half.T @ half, float((pivots[:n] / shift[self._order]).min())
         self.entries: int = self._factor.lu.nnz
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:

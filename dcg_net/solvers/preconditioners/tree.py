@@ -71,6 +71,11 @@ class Elimination:
             step = partial(_own_stage, self.fronts, entries, key)
             self.own = await self.factoring(net, step, StepName(key, 1))
 
+    def may_be_singular(self, unknowns: int) -> bool:
+        """A null vector leaves a pivot that is the shift alone, added up over all its entries."""
+        factors = (stage.factor for stage in (self.own, self.front) if stage and stage.factor)
+        return any(factor.weakest < 30 * unknowns for factor in factors)
+
     async def factoring(self, net: Collective, step: Callable[[], T], name: StepName) -> T:
         return step() if self.fronts.is_small else await net.offload(step, "set-up", name)
 
