@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dcg_net import Agent, Block, InputError, SwarmError
 from dcg_net.apps import fuse, solve_nlp, solve_qp
-from dcg_net.solvers import superlu
+from dcg_net.solvers.preconditioners import superlu
 from tests.agent.calls import CALLS, SOLVE, SUM, each, eventually, outcomes
 from tests.agent.gates import Gate
 from tests.agents import agents, joined, solve_on

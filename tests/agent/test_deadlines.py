@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dcg_net import Agent, Block, SwarmError
 from dcg_net.apps import NLP, solve_nlp
-from dcg_net.solvers import superlu
+from dcg_net.solvers.preconditioners import superlu
 from tests.agent.calls import CALLS, OF_MANY_JOBS, SOLVE, SUM, each, outcomes
 from tests.agent.gates import Gate
 from tests.agents import joined

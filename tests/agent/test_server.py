@@ -8,7 +8,7 @@ import pytest
 from dcg_net import Block, Client, InputError, SwarmError
 from dcg_net.agent.serving import recent
 from dcg_net.agent.serving.client import submitting
-from dcg_net.solvers import superlu
+from dcg_net.solvers.preconditioners import superlu
 from tests.agent.calls import eventually, outcomes
 from tests.agent.gates import Gate
 from tests.agent.servers import ENDLESS, comes_to, handed, is_right, solved, states

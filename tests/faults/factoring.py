@@ -6,7 +6,7 @@ It is SciPy's own, made again and again, so whatever ends the process finds it i
 import runpy
 import sys
 
-from dcg_net.solvers import superlu
+from dcg_net.solvers.preconditioners import superlu
 
 
 def for_ever(*arguments, splu=superlu.splu, **options):

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from dcg_net import InputError
-from dcg_net.solvers import superlu
+from dcg_net.solvers.preconditioners import superlu
 from tests.agents import agents, joined, solve_on
 from tests.daemons import WAIT
 from tests.faults import factoring

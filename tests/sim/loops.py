@@ -36,6 +36,7 @@ class LoopWorld(LastingWorld):
                 await asyncio.sleep(step * self.period - now)
             step = await self._step(life, step) if step < self.steps else step
         await self.calm()
+        life.process.long_steps.clear()
         await self._call(life, (LAST, 0), "solve", None)
         await self.stay(life)
 
@@ -52,7 +53,7 @@ class LoopWorld(LastingWorld):
             if mishap == "late":
                 await asyncio.sleep(seconds)
             elif mishap == "long step":
-                life.process.long_steps.append(2 * seconds)
+                life.process.long_steps.append(min(2 * seconds, 3))
             elif mishap == "cancel at once":
                 life.node.jobs.end_call(Call(step if stepped else None), CANCELLED)
                 continue

@@ -14,6 +14,7 @@ from dcg_net.net import link
 from tests.daemons import WAIT
 from tests.sim.kinds import played
 from tests.sim.oracles import Violation
+from tests.sim.plan import draw
 
 
 def play(seeds):
@@ -71,7 +72,9 @@ def test_the_simulator_catches_a_missing_epoch_check(monkeypatch):
 
 def test_the_simulator_catches_calls_that_pair_by_counting_alone(monkeypatch):
     monkeypatch.setattr(Order, "key", lambda order, step: order.next)
-    assert any(wrongly_paired(seed) for seed in range(0, 100, 5))
+    # With one set of options, no error gives the fault away sooner.
+    seeds = (seed for seed in range(0, 1000, 5) if len(draw(seed).jobs) == 1 and draw(seed).stepped)
+    assert any(map(wrongly_paired, seeds))
 
 
 def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkeypatch):

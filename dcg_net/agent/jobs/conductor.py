@@ -288,7 +288,9 @@ class Conductor:
     def _departed(self, names: list[str]) -> None:
         membership = self._membership
         self._finish_on_hearsay()
-        if self.job and (membership.roster.settled or membership.gossip.finished):
+        if self.job is None or (self.job.key.is_submitted and not self.job.has_begun):
+            return  # a serving daemon may be back in time for a job that waits
+        if membership.roster.settled or membership.gossip.finished:
             self.stop_all(absence.departure(names))
 
     # Events.

@@ -116,7 +116,9 @@ class Timekeeper:
         traffic = self._membership.neighborhood.traffic
         standstill = job.clock.standstill(now, traffic.global_sums + traffic.exchanges)
         # A roll call cannot find every absence, and the deadline must hold all the same.
-        stuck = standstill > 4 * deadline.silence(self._settings.peer_timeout)
+        stuck = min(standstill, now - deadline.excused_until) > 4 * deadline.silence(
+            self._settings.peer_timeout
+        )
         if beats and watching and (stuck or self._roll.misses_anyone(job)):
             self._stop_all(self._roll.verdict(job, deadline.seconds, "--deadline"))
             return
