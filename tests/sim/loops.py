@@ -10,6 +10,7 @@ from dcg_net.agent.jobs.work import Share, Sum
 from dcg_net.agent.node import CANCELLED
 from tests.sim.lasting import LAST, LastingWorld
 from tests.sim.oracles import require
+from tests.sim.plan import PATIENCE
 
 MISHAPS = ["skip", "late", "late", "cancel", "cancel", "cancel at once", "long step"]
 
@@ -26,6 +27,11 @@ class LoopWorld(LastingWorld):
         rng = self.chance("program", step)
         kinds = ["solve", "solve", "solve", "sum", "share", "two jobs"]
         return [rng.choice(kinds) for _ in range(rng.choice([1, 1, 1, 2, 2, 3]))]
+
+    def time_limit(self):
+        """After a fault that never ends, each call in turn may wait out patience."""
+        calls = sum(len(self.program(step)) for step in range(self.steps))
+        return max(super().time_limit(), (calls + 3) * PATIENCE)
 
     async def _work(self, life):
         step = 0

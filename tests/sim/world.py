@@ -73,13 +73,16 @@ class World(logging.Handler):
         logger.handlers, logger.propagate = [self], False
         logger.setLevel(logging.DEBUG)
         try:
-            self.loop.run(self._main(), until=10 * PATIENCE)
+            self.loop.run(self._main(), until=self.time_limit())
         except Hang as hang:
             self.hang = hang
         finally:
             logger.handlers, logger.propagate = before[:2]
             logger.setLevel(before[2])
         return self
+
+    def time_limit(self):
+        return 10 * PATIENCE
 
     def judge(self):
         return judge(self)
