@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 from dcg_net.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from dcg_net.apps.optimize.calls import launch_qp, solve_nlp, solve_qp
-    from dcg_net.apps.optimize.nlp import NLP
-    from dcg_net.apps.optimize.qp import QP
-    from dcg_net.apps.optimize.solution import Solution
-    from dcg_net.apps.optimize.split import split_qp
+    from dcg_net.apps.optimization import launch_qp, solve_nlp, solve_qp
     from dcg_net.apps.sensing.fusion import Estimate, fuse
     from dcg_net.apps.sensing.problems import SensorProblem, sensor_problem
     from dcg_net.apps.theory import Guarantees, analyze, centralized_cg
+    from dcg_net.optimize.problems.nlp import NLP
+    from dcg_net.optimize.problems.qp import QP
+    from dcg_net.optimize.problems.solution import Solution
+    from dcg_net.optimize.problems.split import split_qp
 
 __all__ = [
     "NLP",
@@ -36,11 +36,11 @@ __getattr__ = lazy_names(
     __name__,
     {
         "sensing.fusion": "Estimate fuse",
-        "optimize.calls": "launch_qp solve_nlp solve_qp",
-        "optimize.nlp": "NLP",
-        "optimize.qp": "QP",
-        "optimize.solution": "Solution",
-        "optimize.split": "split_qp",
+        "optimization": "launch_qp solve_nlp solve_qp",
+        ".optimize.problems.nlp": "NLP",
+        ".optimize.problems.qp": "QP",
+        ".optimize.problems.solution": "Solution",
+        ".optimize.problems.split": "split_qp",
         "sensing.problems": "SensorProblem sensor_problem",
         "theory": "Guarantees analyze centralized_cg",
     },

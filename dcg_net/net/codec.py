@@ -22,7 +22,7 @@ _RESULT_1 = (
     "x indices status message iterations residual_norm relative_residual history agents unknowns "
     "method preconditioner condition_estimate seconds traffic recoveries graph solve_id block_id"
 )
-_APPS = "dcg_net.apps."
+_APPS = "dcg_net.apps.", "dcg_net.optimize.problems."
 _DAMAGE = (
     ValueError,
     TypeError,

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.solvers import along_tree
 from dcg_net.solvers.admm import admm
 from dcg_net.solvers.advice import admm_not_definite, lighter
-from dcg_net.solvers.along_tree import AlongTree, Factored, Outlook
 from dcg_net.solvers.basis import Basis
 from dcg_net.solvers.cg import cg
 from dcg_net.solvers.classic import classic
 from dcg_net.solvers.collective import Collective, StepName, Tally
 from dcg_net.solvers.digests import common, fingerprint, key_of
+from dcg_net.solvers.elimination import along_tree
+from dcg_net.solvers.elimination.along_tree import AlongTree, Factored, Outlook
+from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.facts import Choice, Facts, Study, study
 from dcg_net.solvers.preconditioners import Preconditioner
 from dcg_net.solvers.preconditioners.factor import SMALL
-from dcg_net.solvers.preconditioners.tree import Pass
 from dcg_net.solvers.setup import Setup, bare, build
 from dcg_net.solvers.start import agree_on_start, rebuild_private
 from dcg_net.solvers.stopping import Referee

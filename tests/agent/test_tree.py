@@ -11,7 +11,7 @@ from dcg_net import Block
 from dcg_net.net.channel import Channel
 from dcg_net.net.connection import Connection
 from dcg_net.net.frames import SOLVER_MARK
-from dcg_net.solvers.preconditioners import tree
+from dcg_net.solvers.elimination import tree
 from tests.agents import agents, joined, solve_on
 from tests.problems import chain, random_blocks, relative_residual, rod
 

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
+from dcg_net.agent.jobs.optimize import Memory, Settings, SolveNLP, SolveQP
 from dcg_net.agent.jobs.work import Haste, NewIndices
 from dcg_net.apps import QP, split_qp
-from dcg_net.apps.optimize.job import Memory, Settings, SolveNLP, SolveQP
-from dcg_net.apps.optimize.verdict import Tolerance
+from dcg_net.optimize.termination.optimality import Tolerance
 from dcg_net.solvers.options import SolverOptions
 from tests.solvers.memory import connect, run_together
 

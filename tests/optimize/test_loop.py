@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dcg_net.apps import NLP, QP, solve_nlp, solve_qp, split_qp
-from dcg_net.apps.optimize import factors
+from dcg_net.optimize.kkt import partitioned as factors
 from tests.agent.calls import eventually, outcomes, trio
 from tests.agent.gates import Gate
 from tests.optimize.memory import optimize, whole
@@ -39,7 +39,7 @@ def test_an_unchanged_active_set_keeps_its_factors(monkeypatch):
     memories = {}
     plan = optimize(chain_at(0.8, -0.6, 0.5), memories=memories)
     assert np.count_nonzero(plan["a0"].z_box) > 1
-    monkeypatch.delattr(factors.Pieces, "factor")
+    monkeypatch.delattr(factors.PartitionedKKT, "factor")
     plan = optimize(chain_at(0.801, -0.6, 0.5), plan, memories=memories)
     check(plan.values(), 0.801, -0.6, 0.5)
     assert plan["a0"].steps == 1

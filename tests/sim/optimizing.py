@@ -7,9 +7,9 @@ from scipy.linalg import block_diag
 
 from dcg_net import DcgError
 from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.jobs.optimize import Memory, Settings, SolveQP
 from dcg_net.apps import QP, Solution
-from dcg_net.apps.optimize.job import Memory, Settings, SolveQP
-from dcg_net.apps.optimize.verdict import Tolerance
+from dcg_net.optimize.termination.optimality import Tolerance
 from dcg_net.solvers.options import SolverOptions
 from tests.optimize.problems import Whole, central
 from tests.problems import whole

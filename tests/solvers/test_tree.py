@@ -15,7 +15,7 @@ from dcg_net.apps import sensor_problem
 from dcg_net.net.messages import Member
 from dcg_net.net.topology import find_place
 from dcg_net.problem.overlap import to_runs
-from dcg_net.solvers.preconditioners import fronts, partial
+from dcg_net.solvers.elimination import fronts, partial
 from dcg_net.values.names import numbered
 from tests.problems import chain, random_blocks, relative_residual, rod, whole
 from tests.solvers.memory import solve_in_memory

@@ -10,9 +10,9 @@ from dcg_net.net.channel import Channel
 from dcg_net.net.rounds import Traffic
 from dcg_net.solvers.collective import Tally
 from dcg_net.solvers.digests import fingerprint
+from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.facts import Facts, Study
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.preconditioners.tree import Pass
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Solver, wind_up
 from dcg_net.solvers.task import Task

@@ -1,0 +1,152 @@
+"""The calls that optimize: one for each agent, or one that launches them all."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+from dcg_net.agent.api import Agent, Caller
+from dcg_net.agent.counted import always_counted
+from dcg_net.agent.jobs.optimize import Memory, Settings, SolveNLP, SolveQP
+from dcg_net.errors import DcgError, InputError
+from dcg_net.optimize.formulation.numbering import remark_on_lone_names
+from dcg_net.optimize.problems.nlp import NLP
+from dcg_net.optimize.problems.qp import QP
+from dcg_net.optimize.problems.solution import Solution
+from dcg_net.optimize.record import Line
+from dcg_net.optimize.termination.optimality import Tolerance
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.values.arrays import ROUNDING, as_whole
+from dcg_net.values.checked import checked
+from dcg_net.values.names import counted
+
+Watch = Callable[[Line], object]
+
+
+@always_counted
+async def solve_qp(
+    agent: Agent,
+    qp: QP,
+    *,
+    start: Solution | None = None,
+    max_steps: int = 200,
+    progress: Watch | None = None,
+    step: int | None = None,
+    deadline: float | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve a QP together with the other agents, each of which calls this with its own part.
+
+    `start` is an earlier solution. `progress` is called with each step's line of the history, and
+    the other arguments are those of `solve`. Converged means that every row of the KKT conditions
+    holds to `rtol` times the size of its own terms, or to `atol`.
+    """
+    _check_call("solve_qp", qp, QP, start)
+    caller = Caller(agent, step, deadline)
+    settings = _settings(checked(SolverOptions, options), None, max_steps, 0.0, progress)
+    return await caller.do(
+        SolveQP(qp, start, settings, caller.memory(Memory), deadline is not None)
+    )
+
+
+@always_counted
+async def solve_nlp(
+    agent: Agent,
+    nlp: NLP,
+    *,
+    start: Solution | None = None,
+    tolerance: float = 1e-8,
+    max_steps: int = 200,
+    regularization: float = 1e-6,
+    progress: Watch | None = None,
+    step: int | None = None,
+    deadline: float | None = None,
+    **options: Any,
+) -> Solution:
+    """Find a KKT point together with the other agents, each of which calls this with its own part.
+
+    Converged means that every row of the KKT conditions holds to `tolerance` times the size of its
+    own terms. Where the model is not convex, at least `regularization` is added to its scaled
+    Hessian. The other arguments are those of `solve_qp`.
+    """
+    _check_call("solve_nlp", nlp, NLP, start)
+    numbers = isinstance(tolerance, Real) and isinstance(regularization, Real)
+    if not (numbers and 0 < tolerance < 1 and 0 < regularization < math.inf):
+        raise InputError("tolerance must lie between 0 and 1, and regularization above 0.")
+    caller = Caller(agent, step, deadline)
+    settings = _settings(
+        checked(SolverOptions, options), tolerance, max_steps, regularization, progress
+    )
+    work = SolveNLP(nlp, start, settings, caller.memory(Memory), deadline is not None)
+    try:
+        return await caller.do(work)
+    except DcgError:
+        if work.callbacks.raised is None:
+            raise
+    raise work.callbacks.raised
+
+
+def launch_qp(
+    parts: Mapping[str, QP],
+    *,
+    max_steps: int = 200,
+    peer_timeout: float | None = None,
+    patience: float | None = None,
+    **options: Any,
+) -> dict[str, Solution]:
+    """Solve a QP on local daemons, one for each named part. `options` are the solver's."""
+    from dcg_net.swarm.launch import launch
+
+    if not (isinstance(parts, Mapping) and all(isinstance(qp, QP) for qp in parts.values())):
+        raise InputError("launch_qp takes a dict from each agent's name to its QP.")
+    heights = {qp._height: name for name, qp in parts.items() if qp._has_all_rows and qp._height}
+    if len(heights) > 1:
+        (fewest, one), *_, (most, other) = sorted(heights.items())
+        logging.getLogger("dcg_net").warning(
+            "A has %s at %s, but %d at %s. Without indices, its rows count from the first.",
+            counted(fewest, "row"),
+            one,
+            most,
+            other,
+        )
+    users = Counter(label for qp in parts.values() for label in qp._shared)
+    for name, qp in parts.items():  # what a daemon logs is not shown
+        remark_on_lone_names(name, [label for label in qp._shared if users[label] == 1])
+    options = checked(SolverOptions, options).model_dump() | {"max_steps": max_steps}
+    arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}
+    return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)
+
+
+def _check_call(taker: str, part: Any, kind: type, start: Any) -> None:
+    if not isinstance(part, kind):
+        raise InputError(f"{taker} takes a {kind.__name__}, not a {type(part).__name__}.")
+    if not (start is None or hasattr(start, "lam")):
+        raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
+
+
+def _settings(
+    options: SolverOptions,
+    rtol: float | None,
+    max_steps: Any,
+    regularization: float,
+    progress: Watch | None,
+) -> Settings:
+    if not (progress is None or callable(progress)):
+        raise InputError("progress must be a function that takes a step's line, such as print.")
+    rtol, atol = (options.rtol, options.atol) if rtol is None else (float(rtol), 0.0)
+    tolerance = Tolerance(max(rtol, ROUNDING), atol)
+    watch = progress and partial(_show, asyncio.get_running_loop(), progress)
+    return Settings(
+        options, tolerance, as_whole(max_steps, "max_steps", 0, 2**31), float(regularization), watch
+    )
+
+
+def _show(loop: asyncio.AbstractEventLoop, progress: Watch, line: Line) -> None:
+    """On the caller's loop, so that a slow `progress` does not hold the network up."""
+    with contextlib.suppress(RuntimeError):  # that loop has ended
+        loop.call_soon_threadsafe(progress, line)

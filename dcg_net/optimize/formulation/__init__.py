@@ -1,0 +1,1 @@
+"""From the agents' parts to the standard form that the methods solve."""

@@ -1,0 +1,1 @@
+"""The method for a smooth nonconvex problem."""

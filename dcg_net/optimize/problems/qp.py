@@ -1,0 +1,138 @@
+"""One agent's part of a quadratic or linear program."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net.errors import InputError
+from dcg_net.net.codec import Portable
+from dcg_net.optimize.problems import inputs
+from dcg_net.optimize.problems.part import Part, digest
+from dcg_net.values.arrays import Indices, Vector, as_symmetric, as_vector
+from dcg_net.values.names import counted
+
+_SENT = "n B c J e lower upper lb ub A b L indices rows height has_all_rows at_most shared"
+"""What reaches a daemon, beside the digests. A subclass's own attributes do not."""
+
+
+class QP(Part, Portable):
+    """One agent's part of
+
+        minimize    Σ ½ xᵢᵀBᵢxᵢ + cᵢᵀxᵢ
+        subject to  Gᵢxᵢ = eᵢ                  | κᵢ
+                    lower ≤ Fᵢxᵢ ≤ upper       | z
+                    lb ≤ xᵢ ≤ ub               | z_box
+                    Σ Aᵢxᵢ + (Σ Dᵢ)λ = Σ bᵢ    | λ
+
+    `shared` maps names to positions in x, where all agents that use a name get the same values.
+    `indices` says which coupling constraints the rows of `A`, `b` and `D` stand for. Without it,
+    they have a row for every one. `at_most` is True, or a mask, for those that are ≤. `D` is
+    negative semi-definite, and softens the coupling. A limit that is left out is infinite, and
+    anything else zero.
+    """
+
+    variables: Indices | None = None
+    """Of a part that `split_qp` made: where its x stands in the whole problem's."""
+
+    def __init__(
+        self,
+        *,
+        B: Any = None,
+        c: Any = None,
+        G: Any = None,
+        e: Any = None,
+        A: Any = None,
+        b: Any = None,
+        D: Any = None,
+        indices: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        F: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        at_most: Any = None,
+        shared: Any = None,
+    ) -> None:
+        if B is None:
+            n = _length(c, {"G": G, "F": F, "A": A}, {"lb": lb, "ub": ub})
+            self._B = sparse.csr_array((n, n))
+        else:
+            B = sparse.csr_array(as_symmetric(B, "B", symbol="B"))
+            n, self._B = B.shape[0], sparse.csr_array(B / 2 + B.T / 2)
+        if n == 0:
+            raise InputError("B is empty. Give every agent at least one variable.")
+        self._c = inputs.vector(c, "c", n)
+        if G is None and e is not None and np.size(e):
+            raise InputError("e needs G: they are the constraints Gx = e.")
+        if F is None and any(side is not None and np.size(side) for side in (lower, upper)):
+            raise InputError("lower and upper need F. Limits on x itself are lb and ub.")
+        G, F = inputs.rows(G, "G", n), inputs.rows(F, "F", n)
+        if F.shape[0] and lower is None and upper is None:
+            raise InputError("F needs lower, upper or both: they are its rows' limits.")
+        self._J, self._e = sparse.vstack([G, F], "csr"), inputs.vector(e, "e", G.shape[0])
+        self._lower = inputs.limit(lower, "lower", F.shape[0])
+        self._upper = inputs.limit(upper, "upper", F.shape[0])
+        super().__init__(n, (lb, ub), A, b, D, indices, at_most, shared)
+        self._matrices = digest(self._B, self._J, self._A, self._L, self._ties.to_bytes(8))
+
+    def __repr__(self) -> str:
+        return (
+            f"<QP of {counted(self._n, 'variable')}, {self._J.shape[0]} local and "
+            f"{self._indices.size} coupling constraints>"
+        )
+
+    def with_vectors(
+        self,
+        *,
+        c: Any = None,
+        e: Any = None,
+        b: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> "QP":
+        """The same matrices with other vectors, without checking or copying the matrices again."""
+        other = copy.copy(self)
+        for name, value in {
+            "c": c,
+            "e": e,
+            "lb": lb,
+            "ub": ub,
+            "lower": lower,
+            "upper": upper,
+        }.items():
+            if value is not None:
+                check = inputs.vector if name in "ce" else inputs.limit
+                setattr(other, f"_{name}", check(value, name, getattr(self, f"_{name}").size))
+        if b is not None:
+            b = inputs.vector(b, "b", self._height)
+            if np.delete(b, self._rows).any():
+                raise InputError(
+                    "b is not zero in a row that this agent does not hold. "
+                    "Give `indices` to the QP, with that row among them."
+                )
+            other._b = b[self._rows]
+        return other
+
+    def _row_limits(self) -> tuple[Vector, Vector]:
+        """Of G's rows, and then F's."""
+        lower, upper = inputs.check_limits(self._lower, self._upper, ("lower", "upper"))
+        return np.concatenate([self._e, lower]), np.concatenate([self._e, upper])
+
+    def _attributes(self) -> dict[str, Any]:
+        given = (f"_{name}" for name in _SENT.split())
+        return {name: getattr(self, name) for name in ("variables", "_ties", "_matrices", *given)}
+
+
+def _length(c: Any, matrices: dict[str, Any], bounds: dict[str, Any]) -> int:
+    """Of x, when there is no B to tell."""
+    if c is not None:
+        return as_vector(c, "c").size
+    lengths = [inputs.rows(M, what, None).shape[1] for what, M in matrices.items()]
+    lengths += [inputs.limit(v, what, None).size for what, v in bounds.items() if v is not None]
+    if not any(lengths):
+        raise InputError("Nothing says how many variables this QP has. Give B or c.")
+    return int(next(filter(None, lengths[:3]), max(lengths)))

@@ -1,0 +1,108 @@
+"""Cut a whole QP into parts that add up to it.
+
+A partitioner gives each variable and each row an owner. An agent whose rows or cost reach another's
+variable holds a copy, and shares it by name. A row with one entry becomes a bound. A very long row
+would have one agent hold everything, and so becomes a coupling row.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dcg_net.errors import InputError
+from dcg_net.optimize.problems import inputs
+from dcg_net.optimize.problems.qp import QP
+from dcg_net.problem.split import fill_empty, owners
+from dcg_net.values.arrays import Indices, Matrix, Vector, as_symmetric, as_vector, as_whole
+from dcg_net.values.names import counted, numbered
+
+LONG_ROW = 200
+
+
+def split_qp(P: Any, q: Any, A: Any, l: Any, u: Any, agents: int) -> dict[str, QP]:  # noqa: E741
+    """Split: minimize ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u. A part's `variables` places its x."""
+    q = as_vector(q, "q")
+    n, agents = q.size, as_whole(agents, "agents", 1, 2**31)
+    P = sparse.csr_array((n, n) if P is None else as_symmetric(P, "P", symbol="P"))
+    P, A = inputs.shaped(P, "P", (n, n)), inputs.rows(A, "A", n)
+    limits = inputs.limit(l, "l", A.shape[0]), inputs.limit(u, "u", A.shape[0])
+    lower, upper = inputs.check_limits(*limits, ("l", "u"))
+    if agents > n:
+        raise InputError(
+            f"A QP with {counted(n, 'variable')} cannot be split among {agents} agents: each needs "
+            f"one. Use between 1 and {n}."
+        )
+    lb, ub, kept = _bounds(A, lower, upper)
+    A, lower, upper = A[kept], lower[kept], upper[kept]
+    long = _long_rows(A, agents)
+    C, b, at_most = _one_sided(A[long], lower[long], upper[long])
+    A, lower, upper = A[~long], lower[~long], upper[~long]
+    both = owners(sparse.block_array([[P, A.T], [A, None]], format="csr"), agents)
+    owner, row_owner, entries = fill_empty(both[:n], agents), both[n:], sparse.triu(P, format="coo")
+    # Between two agents, entries go to the same one, which thus needs copies and the other none.
+    holder = np.minimum(owner[entries.row], owner[entries.col])
+
+    held = [
+        np.unique(
+            np.concatenate(
+                [
+                    np.flatnonzero(owner == k),
+                    A[row_owner == k].indices,
+                    *(ends[holder == k] for ends in entries.coords),
+                ]
+            )
+        )
+        for k in range(agents)
+    ]
+    copies, parts = np.bincount(np.concatenate(held)), {}
+    for k, (name, variables) in enumerate(zip(numbered(agents), held, strict=True)):
+        mine, rows, own = holder == k, row_owner == k, owner[variables] == k
+        where = tuple(np.searchsorted(variables, ends[mine]) for ends in entries.coords)
+        half = sparse.csr_array((entries.data[mine], where), (variables.size,) * 2)
+        F = {"F": A[rows][:, variables], "lower": lower[rows], "upper": upper[rows]}
+        parts[name] = part = QP(
+            B=half + sparse.triu(half, 1).T,
+            c=q[variables] * own,
+            lb=np.where(own, lb[variables], -np.inf),
+            ub=np.where(own, ub[variables], np.inf),
+            A=C[:, variables] * own,
+            b=b * (k == 0),
+            at_most=at_most,
+            shared={f"x[{variables[j]}]": j for j in np.flatnonzero(copies[variables] > 1)},
+            **F,
+        )
+        part.variables = variables
+    return parts
+
+
+def _bounds(A: Matrix, lower: Vector, upper: Vector) -> tuple[Vector, Vector, np.ndarray]:
+    """Also which rows remain. Bounds that exclude one another do, to be found infeasible."""
+    n, counts = A.shape[1], np.diff(A.indptr)
+    single = np.flatnonzero(counts == 1)
+    columns, factors = A.indices[A.indptr[single]], A.data[A.indptr[single]]
+    ends = np.sort([lower[single] / factors, upper[single] / factors], axis=0)
+    lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
+    np.maximum.at(lb, columns, ends[0])
+    np.minimum.at(ub, columns, ends[1])
+    unfit = (lb > ub) | (lb >= inputs.INFINITE) | (ub <= -inputs.INFINITE)
+    lb[unfit], ub[unfit] = -np.inf, np.inf
+    kept = (np.isfinite(lower) | np.isfinite(upper)) & ((counts > 0) | (lower > 0) | (upper < 0))
+    kept[single] &= unfit[columns]
+    return lb, ub, kept
+
+
+def _long_rows(A: Matrix, agents: int) -> np.ndarray:
+    """Each costs a partial sum at each agent, so there must be few beside their length."""
+    counts: Indices = np.diff(A.indptr)
+    return counts > max(LONG_ROW, agents * int(np.count_nonzero(counts > LONG_ROW)))
+
+
+def _one_sided(A: Matrix, lower: Vector, upper: Vector) -> tuple[Matrix, Vector, np.ndarray]:
+    above, below = np.isfinite(upper), np.isfinite(lower) & (lower < upper)
+    at_most = np.append((lower < upper)[above], np.ones(below.sum(), bool))
+    return (
+        sparse.vstack([A[above], -A[below]], "csr"),
+        np.append(upper[above], -lower[below]),
+        at_most,
+    )

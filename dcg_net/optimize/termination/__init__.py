@@ -1,0 +1,1 @@
+"""Whether a point is optimal, whichever method has found it."""

@@ -1,0 +1,1 @@
+"""A direct solve, with the spanning tree as its elimination tree."""
