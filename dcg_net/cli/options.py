@@ -85,11 +85,11 @@ Reorthogonalize = Annotated[
 ]
 Rho = Annotated[float | None, _in(_SOLVER, "ADMM's penalty. Default: from the blocks.")]
 Relay = Annotated[
-    int | None,
+    str | None,
     _in(
         _SOLVER,
         "How many indices a link of the tree may carry that its two ends do not share. Default 0.",
-        metavar="N",
+        metavar="N|all",
     ),
 ]
 X0 = Annotated[

@@ -5,8 +5,8 @@ import contextvars
 import itertools
 import struct
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from functools import lru_cache, reduce
-from operator import and_
+from functools import lru_cache, partial, reduce
+from operator import and_, methodcaller
 from typing import Any, TypeVar
 
 import msgpack
@@ -19,13 +19,15 @@ from dcg_net.net.runner import Runner, frame_on, outcome_of
 from dcg_net.net.topology import Place
 from dcg_net.net.workers import Workers
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import Lane, Rider, StepName, Tally, Trouble
+from dcg_net.solvers.collective import Lane, Records, Rider, StepName, Trouble
+from dcg_net.solvers.reduction import combine, decode, encode
 from dcg_net.values.arrays import Vector
 
 T = TypeVar("T")
 
 _ROW = struct.Struct("<II")  # an agent's rank, and the length of its row
-_pack, _unpack = msgpack.packb, msgpack.unpackb
+_pack = partial(msgpack.packb, default=methodcaller("item"))  # a NumPy scalar's Python value
+_unpack = msgpack.unpackb
 
 
 class Channel:
@@ -51,7 +53,7 @@ class Channel:
         self.jobs = 0
         """How many have begun on this channel."""
         self._workers, self._across, self._gathers = workers, across, 0
-        self.tree = place.tree
+        self.tree, self.stopwatch = place.tree, workers.stopwatch
         self._wiring = Wiring(
             tag,
             links,
@@ -87,36 +89,39 @@ class Channel:
             self._send(k, number, parcel)
         return [await self._receive(k, number) for k in range(len(self.links))]
 
-    async def tally(self, own: Tally, rider: Rider | None = None, whole: bool = True) -> Tally:
+    async def reduce(
+        self, *records: *Records, rider: Rider | None = None, whole: bool = True
+    ) -> tuple[*Records]:
         number, (parent, children) = self._begin_sum(), self.tree[:2]
         if rider:
             await rider.prepare()
-        total, trouble = own, rider.trouble if rider else Trouble.DECLINED
+        total, trouble = encode(records), rider.trouble if rider else Trouble.DECLINED
         below: list[Any] = []
         for k in children:
-            highs, totals, worst, cargo = _unpack(await self._receive(k, number))
-            total, trouble = total.plus(Tally(highs, totals)), max(trouble, worst)
+            theirs, worst, cargo = _unpack(await self._receive(k, number))
+            total, trouble = combine(records, total, theirs), max(trouble, worst)
             below.append(cargo)
         cargo = None
         if rider and not trouble:
             cargo, trouble = await rider.up(below), rider.trouble
-        if parent is not None:
-            self._send(parent, number, _pack([*total, int(trouble), cargo]))
-            highs, totals, trouble, cargo = _unpack(await self._receive(parent, number))
-            total = Tally(highs, totals)
+        if parent is None:
+            total = _unpack(_pack(total))  # so that the root has the same types as the others
+        else:
+            self._send(parent, number, _pack([total, int(trouble), cargo]))
+            total, trouble, cargo = _unpack(await self._receive(parent, number))
         below = [None] * len(children)
         if rider and not trouble:
             below = await rider.down(None if parent is None else cargo)
         for k, cargo in zip(children, below, strict=True):
-            self._send(k, number, _pack([*total, int(trouble), cargo]))
+            self._send(k, number, _pack([total, int(trouble), cargo]))
         if whole and self.groups > 1:
-            packed = await self._across_groups(_pack([*total, int(trouble)]))
+            packed = await self._across_groups(_pack([total, int(trouble)]))
             rows = list(map(_unpack, sorted(packed)))  # so that all add in one order
-            total = reduce(Tally.plus, (Tally(*row[:2]) for row in rows))
-            trouble = max(row[2] for row in rows)
+            total = reduce(partial(combine, records), (row[0] for row in rows))
+            trouble = max(row[1] for row in rows)
         if rider:
             rider.end(Trouble(trouble))
-        return total
+        return decode(records, total)  # type: ignore[no-any-return]
 
     async def gather(self, row: bytes) -> list[bytes]:
         number, (parent, children) = self._begin_sum(), self.tree[:2]
@@ -138,11 +143,12 @@ class Channel:
 
     def barrier(self) -> Awaitable[object]:
         """Wait until every agent of the swarm has come here."""
-        return self.sum(()) if self.groups == 1 else self.tally(Tally([], []))
+        return self.sum(()) if self.groups == 1 else self.reduce()
 
     async def repeat(self, rounds: Coroutine[Any, Any, T]) -> T:
         done: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        runner = Runner(rounds, done.set_result, done.set_exception, contextvars.copy_context())
+        context = contextvars.copy_context()
+        runner = Runner(rounds, done.set_result, done.set_exception, context, self.stopwatch)
         try:
             runner.step()
             return await outcome_of(done)
@@ -153,9 +159,11 @@ class Channel:
         self, step: Callable[[], T], lane: Lane = "arithmetic", name: StepName | None = None
     ) -> T:
         future, self.busy = self._workers.run(step, lane, name), lane
+        self.stopwatch.start()
         try:
             return await outcome_of(future)
         finally:
+            self.stopwatch.stop()
             self.busy = None
             if name is None:
                 future.cancel()  # after an abort, a step that has not begun never does

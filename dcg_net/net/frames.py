@@ -12,8 +12,8 @@ import msgpack
 
 from dcg_net.net.limits import MAX_HANDSHAKE_BYTES, MAX_ITEMS, MAX_MEMBERS, MAX_NESTING
 
-VERSION = 2
-"""Of the wire protocol. Peers need the same; the clients of version 1 are still served."""
+VERSION = 3
+"""Of the wire protocol. Peers need the same; clients of earlier ones are still served."""
 
 LENGTH = struct.Struct(">I")
 _read_length = LENGTH.unpack_from

@@ -343,7 +343,8 @@ _ANY: TypeAdapter[Any] = TypeAdapter(
 def read_message(frame: bytes) -> Message:
     fields = read_control_frame(frame)
     version = fields.get("version", VERSION)
-    if version != VERSION and (version, fields.get("kind")) != (1, "request"):
+    is_earlier_client = fields.get("kind") == "request" and version in range(1, VERSION)
+    if version != VERSION and not is_earlier_client:
         who = f" as {fields['name']!r:.260}" if "name" in fields else ""
         raise ProtocolError(
             f"protocol version {version!r:.20}{who}, where this release speaks {VERSION}"

@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from dcg_net.net.link import Link
+from dcg_net.net.stopwatch import Stopwatch
 
 T = TypeVar("T")
 
@@ -47,14 +48,16 @@ class Runner(Generic[T]):
         on_result: Callable[[T], None],
         on_error: Callable[[Exception], None],
         context: contextvars.Context,
+        stopwatch: Stopwatch,
     ) -> None:
         self._coroutine, self._on_result, self._on_error = coroutine, on_result, on_error
         self._live = True
-        self._context = context
+        self._context, self._stopwatch = context, stopwatch
 
     def step(self, frame: bytes | None = None) -> None:
         if not self._live:
             return
+        self._stopwatch.start()
         try:
             awaited = self._context.run(self._coroutine.send, frame)
         except StopIteration as end:
@@ -70,6 +73,8 @@ class Runner(Generic[T]):
                 asyncio.get_running_loop().call_soon(self.step)
             else:
                 awaited.add_done_callback(self._resume)
+        finally:
+            self._stopwatch.stop()
 
     def abort(self) -> None:
         self._live = False

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from dcg_net.net.stopwatch import Stopwatch
 from dcg_net.net.threads import start_thread
 from dcg_net.solvers.collective import Lane, StepName
 from dcg_net.solvers.preconditioners import superlu
@@ -28,6 +29,7 @@ class Workers:
     """One agent's lanes."""
 
     def __init__(self) -> None:
+        self.stopwatch = Stopwatch()
         self._threads: dict[Lane, _Thread] = {}
         self._named: dict[Lane, dict[StepName, asyncio.Future[Any]]] = {}
 

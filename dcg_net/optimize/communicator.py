@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dcg_net.problem.block import Block
-from dcg_net.solvers.collective import Collective, Lane, Tally
+from dcg_net.solvers.collective import Collective, Lane
 from dcg_net.solvers.elimination import along_tree
-from dcg_net.solvers.facts import Facts
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.reduction import Max, Sum
 from dcg_net.solvers.result import Status
 from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.task import Progress, Task
@@ -22,6 +22,14 @@ T = TypeVar("T")
 
 LONG = 20_000
 """Entries of a matrix, beyond which a step on it runs beside the event loop."""
+
+
+class _Total(NamedTuple):
+    total: Sum[float]
+
+
+class _Greatest(NamedTuple):
+    greatest: Max[float]
 
 
 class Ended(Exception):
@@ -69,8 +77,9 @@ class Communicator:
     ) -> tuple[list[float], list[float]]:
         """Add the `sums` up, and find the greatest of the `highs`, to which NaN is infinite."""
         greatest = [float(high) if high == high else math.inf for high in highs]
-        own = Tally([self.progress.overdue, *greatest], list(map(float, sums)))
-        (late, *greatest), totals = await self.net.tally(own)
+        own = *map(_Total, map(float, sums)), *map(_Greatest, [self.progress.overdue, *greatest])
+        values = [record[0] for record in await self.net.reduce(*own)]
+        totals, (late, *greatest) = values[: len(sums)], values[len(sums) :]
         self.late = late > 0
         return totals, greatest
 
@@ -117,8 +126,8 @@ class Communicator:
         ridden = None
         if not any(flags):
             ridden = solver.along_tree.ride(net, task, await solver.study(net, task))
-        own = Tally([self.progress.overdue, *map(float, flags)], [])
-        late, *highs = (await net.tally(own, ridden)).highs
+        own = map(_Greatest, [self.progress.overdue, *map(float, flags)])
+        late, *highs = (record[0] for record in await net.reduce(*own, rider=ridden))
         self.late = late > 0
         if ridden is None or ridden.trouble:
             return None, highs
@@ -134,11 +143,11 @@ class Communicator:
         self.hurry()
         study = await solver.study(net, task)
         ridden = solver.along_tree.ride(net, task, study)
-        facts = Facts.of(await net.tally(solver.facts(net, task, study).tally(), ridden))
+        (facts,) = await net.reduce(solver.facts(net, task, study), rider=ridden)
         verdict = await solver.solve(net, task, study, facts, ridden, lambda phase: None)
         # Separate groups may differ in what they ran, but not in the facts.
-        linear.is_exact = (
-            along_tree.is_chosen(options, facts) and facts.exact_relay <= options.relay
+        linear.is_exact = along_tree.is_chosen(options, facts) and options.allows_relay(
+            facts.exact_relay
         )
         self.progress.iterations += verdict.iterations
         return verdict

@@ -42,9 +42,8 @@ def advice(status: Status, method: str, preconditioner: str, steps: int, relativ
 
 def relay_hint(options: SolverOptions, status: Status, steps: int, exact_relay: int) -> str:
     slow = status in ("max_iterations", "deadline") or (status == "converged" and steps >= SLOW)
-    if not (
-        slow and options.relay < exact_relay <= MAX_DENSE and options.resolve("tree") == "tree"
-    ):
+    is_lacking = not options.allows_relay(exact_relay) and exact_relay <= MAX_DENSE
+    if not (slow and is_lacking and options.resolve("tree") == "tree"):
         return ""
     return (
         f" With --relay {exact_relay} the elimination along the tree would be exact, and take "

@@ -2,18 +2,16 @@
 
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from enum import IntEnum
-from operator import add
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar, TypeVarTuple
 
 from dcg_net.problem.overlap import Overlap
 from dcg_net.values.arrays import Indices, Vector
 
 T = TypeVar("T")
+Records = TypeVarTuple("Records")
 
 Lane: TypeAlias = Literal["arithmetic", "set-up", "operator", "files"]
 """The kinds of long local step. Those of one kind run in turn."""
-
-PRIME = 2**61 - 1
 
 
 class StepName(NamedTuple):
@@ -46,7 +44,7 @@ class Trouble(IntEnum):
 
 
 class Rider(Protocol):
-    """Work that goes up and down the tree on the frames of a tally, if all agents bring it."""
+    """Work that goes up and down the tree on the frames of a reduction, if all agents bring it."""
 
     trouble: Trouble
 
@@ -61,18 +59,6 @@ class Rider(Protocol):
 
     def end(self, trouble: Trouble) -> None:
         """With the worst trouble in the whole swarm."""
-
-
-class Tally(NamedTuple):
-    """Over the swarm, `highs` become the greatest, and `totals` sums: of integers, modulo PRIME."""
-
-    highs: list[Any]
-    totals: list[Any]
-
-    def plus(self, other: "Tally") -> "Tally":
-        """Agents that are at different kinds of job keep the entries that both have."""
-        totals = [t % PRIME if type(t) is int else t for t in map(add, self.totals, other.totals)]
-        return Tally(list(map(max, self.highs, other.highs)), totals)
 
 
 class Collective(Protocol):
@@ -105,8 +91,13 @@ class Collective(Protocol):
     def gather(self, row: bytes) -> Awaitable[list[bytes]]:
         """Get every agent's `row`, from all groups, in the order of `names`."""
 
-    def tally(self, own: Tally, rider: Rider | None = None, whole: bool = True) -> Awaitable[Tally]:
-        """Combine the tallies of the `whole` swarm, or else of the group."""
+    def reduce(
+        self, *records: *Records, rider: Rider | None = None, whole: bool = True
+    ) -> Awaitable[tuple[*Records]]:
+        """Combine records with named fields (see `reduction`) in one sweep of the tree.
+
+        That goes over the `whole` swarm, or else over the group.
+        """
 
     def repeat(self, rounds: Coroutine[Any, Any, T]) -> Awaitable[T]:
         """Await a long run of `rounds`, which then resumes without going through its callers."""

@@ -13,8 +13,3 @@ def fingerprint(*parts: bytes) -> int:
 def key_of(*values: float | str | bytes | None) -> int:
     """The fingerprint of a few small values. In a loop they are mostly those of the last job."""
     return fingerprint(repr(values).encode())
-
-
-def common(pair: tuple[int, int]) -> int:
-    """From the swarm's greatest of a number and of its negative: the number, or 0 if it differs."""
-    return pair[0] if pair[0] == -pair[1] else 0

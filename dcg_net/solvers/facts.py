@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from dcg_net.solvers.collective import Tally
 from dcg_net.solvers.preconditioners import factor
+from dcg_net.solvers.reduction import Checksum, Max, Same
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Matrix, largest
@@ -50,39 +50,27 @@ def study(task: Task, key: int) -> Study:
 
 
 class Facts(NamedTuple):
-    """One agent's, or after a tally the swarm's: the greatest of each, and `matrices` added up.
+    """One agent's, or after a reduction the swarm's."""
 
-    A number beside its negative thus shows whether all agents have the same.
-    """
-
-    prepared: tuple[int, int]
-    """The key of the set-up that an agent still has, or 0, and its negative."""
-    measured: tuple[int, int]
-    """The same for the attempt in which it measured its starting point."""
-    eliminated: tuple[int, int]
-    """The same for the matrices that were last eliminated along the tree."""
-    rung: int
+    prepared: Same
+    """The key of the set-up that an agent still has, or 0."""
+    measured: Same
+    """The attempt in which it measured its starting point."""
+    eliminated: Same
+    """The key of the matrices that were last eliminated along the tree."""
+    rung: Max[int]
     """Which of the tree's shifts they took."""
-    affordable: int
-    fit: int
-    relayed_fit: int
-    exact_relay: int
-    largest_S: float
-    largest_s: float
-    size: int
-    length: int
-    furthest: int
+    affordable: Max[int]
+    fit: Max[int]
+    relayed_fit: Max[int]
+    exact_relay: Max[int]
+    largest_S: Max[float]
+    largest_s: Max[float]
+    size: Max[int]
+    length: Max[int]
+    furthest: Max[int]
     """See `Task.headway`."""
-    timed: bool
+    timed: Max[bool]
     """Whether there is a deadline."""
-    matrices: int
+    matrices: Checksum
     """A digest of the agent's name and matrix."""
-
-    def tally(self) -> Tally:
-        pairs = [*self.prepared, *self.measured, *self.eliminated]
-        return Tally([*pairs, *self[3:-1]], [self.matrices])
-
-    @classmethod
-    def of(cls, tally: Tally) -> "Facts":
-        a, b, c, d, e, f, *others = tally.highs
-        return cls._make([(a, b), (c, d), (e, f), *others, *tally.totals])

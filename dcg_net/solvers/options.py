@@ -1,6 +1,6 @@
 """The solver options, on which every agent of a swarm must agree."""
 
-from typing import ClassVar, Literal, TypeAlias
+from typing import Annotated, ClassVar, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -22,13 +22,19 @@ class SolverOptions(BaseModel):
     reorthogonalize: bool = False
     rho: float | None = Field(default=None, gt=0)
     """ADMM's penalty. None takes it from the blocks."""
-    relay: int = Field(default=0, ge=0, lt=2**53)
-    """The most indices that a link of the tree may carry beyond those that its ends share."""
+    relay: Annotated[int, Field(ge=0, lt=2**53)] | Literal["all"] = 0
+    """The most indices that a link of the tree may carry beyond those that its ends share.
+
+    `"all"` allows as many as an exact elimination needs.
+    """
 
     misplaced: ClassVar[dict[str, str]] = dict.fromkeys(
         ("peer_timeout", "patience"), "holds for every solve. Give it to Swarm(...) or Agent(...)."
     )
     """What `checked` says of these options, which belong elsewhere."""
+
+    def allows_relay(self, indices: int) -> bool:
+        return self.relay == "all" or indices <= self.relay
 
     def iteration_limit(self, unknowns: int) -> int:
         return max(20_000, 40 * unknowns) if self.max_iterations is None else self.max_iterations

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dcg_net.solvers.admm import Penalty, default_rhos
-from dcg_net.solvers.collective import Collective, Tally
+from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.facts import Choice, Facts, Study
 from dcg_net.solvers.preconditioners import Preconditioner, factor
 from dcg_net.solvers.preconditioners.block import block
 from dcg_net.solvers.preconditioners.jacobi import has_even_diagonal, jacobi
 from dcg_net.solvers.preconditioners.schwarz import schwarz
 from dcg_net.solvers.preconditioners.steps import Steps
+from dcg_net.solvers.reduction import Flag
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import Task
 
@@ -69,7 +70,7 @@ async def build(net: Collective, task: Task, found: Study, facts: Facts, setup: 
             setup = replace(setup, M=await _BUILDERS[name](net, steps, entries, setup.magnitude))
     except factor.NotDefinite:
         failed = True
-    if (await net.tally(Tally([failed], []))).highs[0]:
+    if (await net.reduce(Flag(failed)))[0].anywhere:
         rows = await net.gather(b"!" * failed)
         names = [name for name, row in zip(net.names, rows, strict=True) if row]
         return replace(setup, not_definite=names)

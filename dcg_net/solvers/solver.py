@@ -14,14 +14,15 @@ from dcg_net.solvers.advice import admm_not_definite, lighter
 from dcg_net.solvers.basis import Basis
 from dcg_net.solvers.cg import cg
 from dcg_net.solvers.classic import classic
-from dcg_net.solvers.collective import Collective, StepName, Tally
-from dcg_net.solvers.digests import common, fingerprint, key_of
+from dcg_net.solvers.collective import Collective, StepName
+from dcg_net.solvers.digests import fingerprint, key_of
 from dcg_net.solvers.elimination import along_tree
 from dcg_net.solvers.elimination.along_tree import AlongTree, Factored, Outlook
 from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.facts import Choice, Facts, Study, study
 from dcg_net.solvers.preconditioners import Preconditioner
 from dcg_net.solvers.preconditioners.factor import SMALL
+from dcg_net.solvers.reduction import Flag
 from dcg_net.solvers.setup import Setup, bare, build
 from dcg_net.solvers.start import agree_on_start, rebuild_private
 from dcg_net.solvers.stopping import Referee
@@ -67,9 +68,9 @@ class Solver:
         measured = progress.measured.attempt if progress.measured else 0
         tree = self.along_tree.outlook(net, task, found) if found else Outlook()
         return Facts(
-            (prepared, -prepared),
-            (measured, -measured),
-            (tree.eliminated, -tree.eliminated),
+            prepared,
+            measured,
+            tree.eliminated,
             tree.rung,
             int(found.affordable if found else Choice.none),
             int(tree.fit),
@@ -120,7 +121,7 @@ class Solver:
             suffices = tree.exact and (asked_for or not referee.drifts)
             needs_more = not (suffices or referee.is_done)
             if net.groups > 1:  # a set-up has rounds of the whole swarm
-                (needs_more,) = (await net.tally(Tally([needs_more], []))).highs
+                needs_more = (await net.reduce(Flag(needs_more)))[0].anywhere
             if needs_more:
                 enter("setup")
                 setup = await self._set_up(net, task, found, facts, "schwarz")
@@ -173,7 +174,7 @@ class Solver:
         options = task.options
         what = facts.matrices, options.preconditioner, name, options.method == "admm", options.rho
         key = key_of(*what)
-        if self._setup and common(facts.prepared) == key:
+        if self._setup and facts.prepared == key:
             return self._setup
         self._setup, setup = None, replace(bare(task, found, facts, name), key=key)
         try:
@@ -206,7 +207,7 @@ async def wind_up(net: Collective, task: Task, facts: Facts, multiply: bool) -> 
 
     If even one product takes too long to `multiply`, that is the starting point, or else zero.
     """
-    progress, known = task.progress, task.progress.measured if common(facts.measured) else None
+    progress, known = task.progress, task.progress.measured if facts.measured else None
     s_local, x0 = await _start(net, task, 0, facts, with_x0=multiply)
     progress.resume(x0, max(facts.furthest, 0))
     referee = Referee(net, LocalMatrix(task.block.S, 0, progress), progress, facts.length, 0)

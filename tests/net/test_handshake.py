@@ -31,7 +31,8 @@ async def test_a_needless_connection_is_closed_without_blame(peer):
     ("messages", "reason"),
     [
         ([hello("south", swarm="other")], "another swarm"),
-        ([hello("south", version=1)], "protocol version 1 as 'south', where this release speaks 2"),
+        ([hello("south", version=1)], "protocol version 1 as 'south', where this release speaks 3"),
+        ([hello("south", version=2)], "protocol version 2 as 'south', where this release speaks 3"),
         ([hello("south").model_copy(update={"name": "a\nb"})], "a bad hello.name"),
         ([Adopt()], "no place in a handshake"),
         ([Ping()], "no place in a handshake"),

@@ -15,7 +15,7 @@ _attempts = itertools.count()
 
 
 async def _attempt(work, net, solve_id):
-    facts = await net.tally(await work.facts(net, Haste.NONE))
+    (facts,) = await net.reduce(await work.facts(net, Haste.NONE), rider=work.rider)
     try:
         return await work.perform(net, facts, Haste.NONE, solve_id)
     except NewIndices:

@@ -1,15 +1,19 @@
 """The real solvers over a Collective with no network: each round is a rendezvous of coroutines."""
 
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
+from operator import methodcaller
 
+import msgpack
 import numpy as np
 
 from dcg_net.net.messages import Member
+from dcg_net.net.rounds import Traffic
+from dcg_net.net.stopwatch import Stopwatch
 from dcg_net.net.topology import find_place
 from dcg_net.problem.overlap import find_overlap, to_runs
-from dcg_net.solvers.collective import Tally, Trouble
-from dcg_net.solvers.facts import Facts
+from dcg_net.solvers.collective import Trouble
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.reduction import combine, decode, encode
 from dcg_net.solvers.result import join
 from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.task import Task
@@ -38,14 +42,19 @@ class InMemory:
     def __init__(self, overlap, place):
         self.overlap, self.place, self.tree = overlap, place, place.tree
         self.names, self.is_root = place.names, place.rank == 0
+        self.traffic, self.stopwatch = Traffic(), Stopwatch()
 
     async def exchange(self, v):
+        self.traffic.global_sums -= 1
         await self.exchange_and_sum(v, ())
 
     async def sum(self, scalars):
+        self.traffic.global_sums += 1
         return (await Round(scalars=scalars))["scalars"]
 
     async def exchange_and_sum(self, v, scalars):
+        self.traffic.global_sums += 1
+        self.traffic.exchanges += 1
         overlap = self.overlap if v.ndim == 1 else self.overlap.stacked(len(v))
         flat = v.reshape(-1)
         answer = await Round(parcels=overlap.pieces(flat), scalars=scalars)
@@ -57,13 +66,16 @@ class InMemory:
         return answer["scalars"]
 
     async def swap(self, parcels):
+        self.traffic.exchanges += 1
         return (await Round(parcels=parcels))["parcels"]
 
     async def gather(self, row):
+        self.traffic.global_sums += 1
         return (await Round(row=row))["rows"]
 
-    async def tally(self, own, rider=None, whole=True):
-        return (await Round(tally=own, rider=rider))["tally"]
+    async def reduce(self, *records, rider=None, whole=True):
+        self.traffic.global_sums += 1
+        return (await Round(records=records, rider=rider))["records"]
 
     def repeat(self, rounds):
         return rounds
@@ -105,8 +117,10 @@ def ride(nets, riders):
 def answers(nets, requests):
     assert all(request.keys() == requests[0].keys() for request in requests), "out of step"
     common = {"rows": [request.get("row") for request in requests]}
-    if "tally" in requests[0]:
-        common["tally"] = reduce(Tally.plus, (request["tally"] for request in requests))
+    if "records" in requests[0]:
+        own, each = requests[0]["records"], (encode(request["records"]) for request in requests)
+        total = msgpack.packb(reduce(partial(combine, own), each), default=methodcaller("item"))
+        common["records"] = decode(own, msgpack.unpackb(total))
         ride(nets, [request["rider"] for request in requests])
     if "scalars" in requests[0]:
         columns = zip(*(request["scalars"] for request in requests), strict=True)
@@ -127,7 +141,7 @@ async def _agent(net, block, options, x0):
     solver, task = Solver(), Task(block, options, None if x0 is None else x0[block.indices])
     study = await solver.study(net, task)
     ridden = solver.along_tree.ride(net, task, study)
-    facts = Facts.of(await net.tally(solver.facts(net, task, study).tally(), ridden))
+    (facts,) = await net.reduce(solver.facts(net, task, study), rider=ridden)
     verdict = await solver.solve(net, task, study, facts, ridden, lambda phase: None)
     return build_result(task, verdict, Account(len(net.names)))
 

@@ -1,6 +1,6 @@
 """The round that opens every job, and every attempt at it after a fault.
 
-One tally goes up the tree and down again, so all agents see the same numbers and draw the same
+One reduction goes up the tree and down again, so all agents see the same numbers and draw the same
 conclusion: that they are at the same job, with the same options, and after a fault with the same
 blocks. That they have the same members follows from the tag on the frames. Only when something
 differs do they gather a row from each other, to say who and what.
@@ -9,18 +9,28 @@ differs do they gather a row from each other, to say who and what.
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from operator import neg
+from typing import Any, NamedTuple
 
 from dcg_net.agent.jobs.order import Key
 from dcg_net.agent.jobs.work import Haste, Work
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.net.channel import Channel
-from dcg_net.solvers.collective import PRIME, Tally
 from dcg_net.solvers.digests import key_of
+from dcg_net.solvers.reduction import PRIME, Checksum, Max, Min, Same
 from dcg_net.values.names import listing
 
-_HIGHS, _TOTALS = 6, 2
-"""The entries of the tally that come before the work's own."""
+
+class _Position(NamedTuple):
+    """Which job an agent is at, and with what input."""
+
+    earliest: Min[list[int]]
+    latest: Max[list[int]]
+    terms: Same
+    first_inputs: Max[list[int]]
+    """The `Agreement.inputs` of an earlier attempt, where they alone identify the job."""
+    haste: Max[int]
+    digests: Checksum
+    digests_by_rank: Checksum
 
 
 class Disagreement(InputError):
@@ -56,8 +66,8 @@ class Agreement:
         haste: Haste,
         newcomer: bool,
         restarted: Collection[str],
-    ) -> tuple[Tally, Haste]:
-        """Return the tally of the work's facts, and the greatest haste of any agent.
+    ) -> tuple[Any, Haste]:
+        """Return the swarm's facts, and the greatest haste of any agent.
 
         A `newcomer` without steps, that any agent knows to be among the `restarted`, has lost count
         of the calls. It takes the call's number from the others.
@@ -69,21 +79,21 @@ class Agreement:
             # which has come back is at the same one.
             named = self.key.is_stepped or self.key.is_submitted
             first = self.inputs if self.inputs and not named else []
-            highs = [[*self.key], [*map(neg, self.key)], terms, -terms, first, int(haste)]
-            totals = [own, own * (net.place.rank + 1) % PRIME]
-            total = await net.tally(Tally(highs + facts.highs, totals + facts.totals), work.rider)
-            high, low, most, least, first, hastiest = total.highs[:_HIGHS]
-            latest, inputs = Key(*high), total.totals[:_TOTALS]
-            if Key(*map(neg, low)) < latest:
+            key, weighted = [*self.key], own * (net.place.rank + 1) % PRIME
+            position = _Position(key, key, terms, first, int(haste), own, weighted)
+            swarm, agreed = await net.reduce(position, facts, rider=work.rider)
+            latest, first = Key(*swarm.latest), swarm.first_inputs
+            inputs = [swarm.digests, swarm.digests_by_rank]
+            if Key(*swarm.earliest) < latest:
                 await self._catch_up(net, latest, newcomer, restarted)
             elif first and first != inputs:
                 await self._refuse_changed(net, first, inputs)
-            elif most != -least:
+            elif not swarm.terms:
                 raise Disagreement(_difference(net.names, await net.gather(self.terms.encode())))
             else:
                 self.inputs = inputs
                 self.refused.clear()
-                return Tally(total.highs[_HIGHS:], total.totals[_TOTALS:]), Haste(hastiest)
+                return agreed, Haste(swarm.haste)
 
     async def _catch_up(
         self, net: Channel, latest: Key, newcomer: bool, restarted: Collection[str]

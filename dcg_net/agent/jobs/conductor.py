@@ -200,7 +200,8 @@ class Conductor:
                 return
             job.machine.must_take(Move.LINKED)
             finish, failed = partial(self._finish, job), partial(self._attempt_failed, job)
-            runner = Runner(self._attempt(job, channel), finish, failed, self._context.copy())
+            attempt, context = self._attempt(job, channel), self._context.copy()
+            runner = Runner(attempt, finish, failed, context, channel.stopwatch)
             job.attempt = runner, channel
             runner.step()
 

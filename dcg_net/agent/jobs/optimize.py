@@ -28,9 +28,9 @@ from dcg_net.optimize.qp.model import Matrices
 from dcg_net.optimize.qp.solve import Bookmark, QPCache, Start
 from dcg_net.optimize.record import Kept, Line, Record
 from dcg_net.optimize.termination.optimality import Report, Tolerance
-from dcg_net.solvers.collective import Tally
-from dcg_net.solvers.digests import common, fingerprint, key_of
+from dcg_net.solvers.digests import fingerprint, key_of
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.reduction import Checksum, Flag, Max, Min, Same
 from dcg_net.solvers.result import Status
 from dcg_net.solvers.task import Progress
 
@@ -39,23 +39,17 @@ _CONVERGED: tuple[Status, str] = "converged", "The KKT conditions hold to the to
 
 
 class _Facts(NamedTuple):
-    """The greatest of each. A key beside its negative shows whether all agents have the same."""
-
-    numbered: tuple[int, int]
-    prepared: tuple[int, int]
-    recorded: tuple[int, int]
-    continued: tuple[int, int]
-    least_number: int
-    """Negated: of the record's best point."""
-    iterations: int
-    inexact: bool
-    cold: bool
-    unfinished: bool
-    moved_on: bool
-    """From the QP, or the point, at which the last call was stopped."""
-
-
-_PAIRS = 4
+    numbered: Same
+    prepared: Same
+    recorded: Same
+    continued: Same
+    least_number: Min[int]
+    iterations: Max[int]
+    inexact: Max[bool]
+    cold: Max[bool]
+    unfinished: Max[bool]
+    moved_on: Max[bool]
+    ties: Checksum
 
 
 class _Stopped(NamedTuple):
@@ -118,7 +112,7 @@ class Optimization(Work[Solution]):
     def iterations(self) -> int:
         return max(self._furthest, self._record.steps)
 
-    async def facts(self, net: Channel, haste: Haste) -> Tally:
+    async def facts(self, net: Channel, haste: Haste) -> _Facts:
         record, numbered = self._record, self._numbering.key if self._numbering else 0
         prepared, recorded = self._prepared(), record.attempt if record.kept else 0
         last, bounds = self._memory.last, (self._part._lb, self._part._ub)
@@ -127,39 +121,36 @@ class Optimization(Work[Solution]):
             last.attempt if last and fits and last.is_continued_by(self._start, bounds) else 0
         )
         stopped = self._memory.stopped
-        own = _Facts(
-            (numbered, -numbered),
-            (prepared, -prepared),
-            (recorded, -recorded),
-            (continued, -continued),
-            -record.number,
+        return _Facts(
+            numbered,
+            prepared,
+            recorded,
+            continued,
+            record.number,
             self._progress.iterations,
             not self._memory.linear.is_exact,
             self._start is None,
             getattr(self._start, "status", "") in ("deadline", "max_iterations"),
             not stopped or stopped.holds_for != (continued, prepared, self.digest),
+            key_of(self._ties, net.overlap.name),
         )
-        highs = [*own.numbered, *own.prepared, *own.recorded, *own.continued, *own[_PAIRS:]]
-        return Tally(highs, [key_of(self._ties, net.overlap.name)])
 
-    async def perform(self, net: Channel, facts: Tally, haste: Haste, solve_id: str) -> Solution:
-        pairs = (facts.highs[2 * k : 2 * k + 2] for k in range(_PAIRS))
-        agreed = _Facts._make([*pairs, *facts.highs[2 * _PAIRS :]])
-        if common(agreed.numbered) != (key := key_of(facts.totals[0])):
+    async def perform(self, net: Channel, agreed: _Facts, haste: Haste, solve_id: str) -> Solution:
+        if agreed.numbered != (key := key_of(agreed.ties)):
             await self._number(net, key)
-            agreed = agreed._replace(continued=(0, 0))
+            agreed = agreed._replace(continued=0)
         self._memory.linear.is_exact = not agreed.inexact
         comm = self._comm = Communicator(net, self._memory.linear, self._progress)
         record, settings = self._record, self._settings
         self._progress.iterations = agreed.iterations
         run = Run(comm, record, settings.options, settings.tolerance, settings.max_steps)
-        problem, start = await self._open(run, bool(common(agreed.prepared)), haste)
-        if common(agreed.continued) and (last := self._memory.last):
+        problem, start = await self._open(run, bool(agreed.prepared), haste)
+        if agreed.continued and (last := self._memory.last):
             start = problem.take_up(last, start)
         else:
             start = await problem.agree(comm, start)
-        if haste and common(agreed.recorded):
-            record.go_back(-agreed.least_number)
+        if haste and agreed.recorded:
+            record.go_back(agreed.least_number)
         else:
             self._furthest = self.iterations
             record.begin(fingerprint(solve_id.encode()))
@@ -196,7 +187,7 @@ class Optimization(Work[Solution]):
         memory.own_ties, self.indices = self._ties, found.indices
         # All must have their numbers before any agent's new indices end this epoch.
         moved = declared is None or not np.array_equal(declared, found.indices)
-        if (await net.tally(Tally([moved], []))).highs[0]:
+        if (await net.reduce(Flag(moved)))[0].anywhere:
             raise NewIndices
 
     def _ties_on(self, run: Run) -> Coupling:
@@ -267,7 +258,7 @@ class SolveQP(Optimization):
 
     async def _optimize(self, run: Run, problem: Problem, start: Point, facts: _Facts) -> None:
         known, stopped = self._known, self._memory.stopped
-        goes_on = facts.unfinished and not facts.moved_on and common(facts.continued)
+        goes_on = facts.unfinished and not facts.moved_on and facts.continued
         bookmark = stopped.bookmark if stopped and goes_on else None
         begin = Start(start, not facts.cold, facts.unfinished, bookmark)
         try:

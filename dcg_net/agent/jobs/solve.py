@@ -8,7 +8,6 @@ from dcg_net.agent.jobs.work import Haste, Work, digest
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.net.rounds import Traffic
-from dcg_net.solvers.collective import Tally
 from dcg_net.solvers.digests import fingerprint
 from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.facts import Facts, Study
@@ -43,7 +42,7 @@ class Solve(Work[Result]):
     def iterations(self) -> int:
         return self.task.progress.iterations
 
-    async def facts(self, net: Channel, haste: Haste) -> Tally:
+    async def facts(self, net: Channel, haste: Haste) -> Facts:
         if first := self._net is None:
             self._traffic_before = vars(net.traffic).copy()
         self._net, self._agents = net, len(net.names)
@@ -54,19 +53,19 @@ class Solve(Work[Result]):
         study, solver = None if haste else self._study, self._solver
         # After a fault the agreement travels light, so that it gets through if anything does.
         self.rider = solver.along_tree.ride(net, self.task, study) if study and first else None
-        return solver.facts(net, self.task, study).tally()
+        return solver.facts(net, self.task, study)
 
-    async def perform(self, net: Channel, facts: Tally, haste: Haste, solve_id: str) -> Result:
-        task, table = self.task, Facts.of(facts)
+    async def perform(self, net: Channel, facts: Facts, haste: Haste, solve_id: str) -> Result:
+        task = self.task
         task.progress.attempt = fingerprint(solve_id.encode())
         if haste:
             self._enter("iterate")
-            verdict = await wind_up(net, task, table, multiply=haste < Haste.NO_PRODUCT)
+            verdict = await wind_up(net, task, facts, multiply=haste < Haste.NO_PRODUCT)
         else:
             assert self._study is not None
             self._attempts += 1
             verdict = await self._solver.solve(
-                net, task, self._study, table, self.rider, self._enter
+                net, task, self._study, facts, self.rider, self._enter
             )
         result = self._result(verdict, solve_id)
         if self._keep:

@@ -3,13 +3,14 @@
 import hashlib
 from enum import IntEnum
 from functools import reduce
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from dcg_net.errors import DcgError
 from dcg_net.net.channel import Channel
-from dcg_net.solvers.collective import Rider, Tally
+from dcg_net.solvers.collective import Rider
+from dcg_net.solvers.reduction import Nothing
 from dcg_net.values.arrays import Indices, Vector
 
 Answer = TypeVar("Answer", covariant=True)
@@ -41,11 +42,11 @@ class Work(Generic[Answer]):
         """Its progress so far."""
         return 0
 
-    async def facts(self, net: Channel, haste: Haste) -> Tally:
-        """What the agents must know of one another before they begin."""
-        return Tally([], [])
+    async def facts(self, net: Channel, haste: Haste) -> Any:
+        """What the agents must know of one another before they begin, as a record to reduce."""
+        return Nothing()
 
-    async def perform(self, net: Channel, facts: Tally, haste: Haste, solve_id: str) -> Answer:
+    async def perform(self, net: Channel, facts: Any, haste: Haste, solve_id: str) -> Answer:
         """Runs again from the top after each fault."""
         raise NotImplementedError
 
@@ -65,7 +66,7 @@ class Sum(Work[Vector]):
         self._values, self.digest = values, digest(values.tobytes())
         self.terms = f"sum shape={values.shape}".replace(", ", ",")
 
-    async def perform(self, net: Channel, facts: Tally, haste: Haste, solve_id: str) -> Vector:
+    async def perform(self, net: Channel, facts: Any, haste: Haste, solve_id: str) -> Vector:
         total: Vector = np.array(await net.sum(self._values.ravel().tolist()))
         if net.groups > 1:
             rows = await net.gather(total.tobytes() if net.is_root else b"")
@@ -80,7 +81,7 @@ class Share(Work[Vector]):
         self.indices = indices
         self._values, self.digest = values, digest(indices.tobytes(), values.tobytes())
 
-    async def perform(self, net: Channel, facts: Tally, haste: Haste, solve_id: str) -> Vector:
+    async def perform(self, net: Channel, facts: Any, haste: Haste, solve_id: str) -> Vector:
         total = self._values.copy()
         await net.exchange(total)
         return total

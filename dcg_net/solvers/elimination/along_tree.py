@@ -12,7 +12,7 @@ import numpy as np
 from dcg_net.errors import InputError
 from dcg_net.problem.overlap import Overlap
 from dcg_net.solvers.collective import Collective, Trouble
-from dcg_net.solvers.digests import common, key_of
+from dcg_net.solvers.digests import key_of
 from dcg_net.solvers.elimination.fronts import Fit, Fronts
 from dcg_net.solvers.elimination.tree import SHIFTS, Elimination, Entries, Pass
 from dcg_net.solvers.facts import Choice, Facts, Study
@@ -69,7 +69,7 @@ def is_chosen(options: SolverOptions, facts: Facts) -> bool:
 def _relays(options: SolverOptions, facts: Facts) -> bool:
     """All or nothing: relaying a part saves some iterations, and no time."""
     fits = facts.relayed_fit < Fit.TOO_LARGE or options.preconditioner == "tree"
-    return 0 < facts.exact_relay <= options.relay and fits
+    return facts.exact_relay > 0 and options.allows_relay(facts.exact_relay) and fits
 
 
 class AlongTree:
@@ -104,7 +104,7 @@ class AlongTree:
             return None
         if (options.relay and known is None) or self._rung == len(SHIFTS):
             return None
-        fronts = self._fronts_for(net, task, 0 < (known or 0) <= options.relay)
+        fronts = self._fronts_for(net, task, bool(known and options.allows_relay(known)))
         if not fronts.is_small or scaling(found.largest)[1]:
             return None
         entries = Entries(found.S, found.key, found.largest or 1.0, 0, SHIFTS[self._rung])
@@ -127,7 +127,7 @@ class AlongTree:
         self._exact_relay, exact = facts.exact_relay, relayed or not facts.exact_relay
         self._is_likely, eliminated = True, key_of(facts.matrices, relayed)
         # A matrix that is new starts at the first shift, so that no result depends on the last.
-        same = common(facts.eliminated) == eliminated and facts.affordable != Choice.none
+        same = facts.eliminated == eliminated and facts.affordable != Choice.none
         start, self._eliminated = facts.rung if same else 0, 0
         for rung in range(start, len(SHIFTS)):
             right = ridden and (ridden.tree.fronts, ridden.entries.shift) == (fronts, SHIFTS[rung])

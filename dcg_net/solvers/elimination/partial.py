@@ -3,7 +3,7 @@
     ⎡ A  Bᵀ ⎤ ⎡ y ⎤   ⎡ a ⎤
     ⎣ B  C  ⎦ ⎣ z ⎦ = ⎣ c ⎦    becomes    (C − BA⁻¹Bᵀ) z = c − BA⁻¹a,    and then  Ay = a − Bᵀz.
 
-Only A must be positive definite.
+Only A must be positive definite. A right-hand side may have several columns.
 """
 
 from typing import Protocol
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dtrsm, dtrsv
 
+from dcg_net.solvers.elimination.bordered import BorderedLU, BorderedPattern
 from dcg_net.solvers.preconditioners import superlu
 from dcg_net.solvers.preconditioners.factor import (
     SMALL,
@@ -51,7 +52,7 @@ def eliminate(A: Matrix, shift: Vector, B: Matrix) -> tuple[Partial, Matrix]:
         W = B @ solved.factor.lu.solve(B.T.toarray())
         return solved, (W + W.T) / 2
     bordered, W = _Bordered(A, B, shift), np.zeros((B.shape[0],) * 2)
-    W[np.ix_(bordered.rows, bordered.rows)] = bordered.T - np.diag(bordered.d)
+    W[np.ix_(bordered.rows, bordered.rows)] = bordered.factor.product
     return bordered, W
 
 
@@ -68,11 +69,18 @@ class _Dense:
         self.weakest = float((L.diagonal() ** 2 / shift).min(initial=np.inf))
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:
-        kept = dtrsv(self._U, a, trans=1) if a.size else a
-        return kept, kept @ self.G
+        kept = self._triangular(a, transposed=True)
+        return kept, self.G.T @ kept
 
     def backward(self, kept: Vector, z: Vector) -> Vector:
-        return dtrsv(self._U, kept - self.G @ z) if kept.size else kept
+        return self._triangular(kept - self.G @ z, transposed=False)
+
+    def _triangular(self, b: Vector, transposed: bool) -> Vector:
+        if not b.size:
+            return b
+        if b.ndim == 1:
+            return dtrsv(self._U, b, trans=transposed)  # type: ignore[no-any-return]
+        return dtrsm(1.0, self._U, b, trans_a=transposed)  # type: ignore[no-any-return]
 
 
 class _BackSolved:
@@ -88,47 +96,27 @@ class _BackSolved:
         return a, self._B @ self.factor.lu.solve(a)
 
     def backward(self, kept: Vector, z: Vector) -> Vector:
-        return self.factor.lu.solve(kept - z @ self._B)  # type: ignore[no-any-return]
+        return self.factor.lu.solve(kept - self._B.T @ z)  # type: ignore[no-any-return]
 
 
 class _Bordered:
-    """One factorization with B's rows last, whose last block is −T = −diag(d) − BA⁻¹Bᵀ.
-
-    With −diag(d) in place of C the matrix is quasi-definite, and so needs no pivoting.
-    """
-
     def __init__(self, A: Matrix, B: Matrix, shift: Vector) -> None:
-        n, self._order = A.shape[0], superlu.ordering(A)
         # Of two layers across a cut, only the near one touches A.
         self.rows, self._length = np.flatnonzero(np.diff(B.indptr)), B.shape[0]
-        B = B[self.rows]
-        d = B.multiply(B) @ (1 / A.diagonal())  # about as large as the diagonal of BA⁻¹Bᵀ
-        self.d = np.where(d > 0, d, 1.0)
-        A, B = A[self._order][:, self._order], B[:, self._order]
-        K = sparse.block_array([[A, B.T], [B, sparse.diags_array(-self.d)]], format="csr")
+        pattern = BorderedPattern(A, B := B[self.rows])
         try:
-            self._factor = superlu.LU(K, "NATURAL")
+            self.factor = BorderedLU(pattern, A.data, B.data)
         except superlu.Singular:
             raise NotDefinite from None
-        U, in_place = self._factor.lu.U, np.arange(K.shape[0])
-        pivots, moved = U.diagonal(), self._factor.lu.perm_r != in_place
-        if moved.any() or pivots[:n].min() <= 0 or pivots[n:].max(initial=-1) >= 0:
+        self.entries = self.factor.entries
+        self.weakest = float((self.factor.pivots / shift[pattern.order]).min())
+        if not self.weakest > 0:
             raise NotDefinite
-        half = U[:, n:][n:].toarray() / np.sqrt(-pivots[n:, None])
-        self.T, self.weakest = half.T @ half, float((pivots[:n] / shift[self._order]).min())
-        self.entries: int = self._factor.lu.nnz
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:
-        both = np.concatenate([a[self._order], np.zeros(len(self.T))])
-        both[a.size :] = self.T @ self._factor.lu.solve(both)[a.size :]
-        taken = np.zeros(self._length)
-        taken[self.rows] = both[a.size :]
-        return both, taken
+        taken = np.zeros((self._length, *a.shape[1:]))
+        taken[self.rows] = self.factor.forward(a)
+        return a, taken
 
     def backward(self, kept: Vector, z: Vector) -> Vector:
-        y, both = np.empty(self._order.size), kept.copy()
-        both[y.size :] -= (
-            self.T @ z[self.rows]
-        )  # the right-hand side for which the last unknowns are z
-        y[self._order] = self._factor.lu.solve(both)[: y.size]
-        return y
+        return self.factor.backward(kept, z[self.rows])

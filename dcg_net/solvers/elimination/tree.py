@@ -2,8 +2,8 @@
 
 An agent adds its children's Schur complements to its own block, eliminates what it can, and sends
 its parent one dense matrix. A right-hand side goes up the tree in the same way, and the solution
-comes down. That is one *pass*, and it rides on a tally: the first also factors, where a matrix has
-changed.
+comes down. That is one *pass*, and it rides on a reduction: the first also factors, where a matrix
+has changed.
 
 Every complement has a key, a digest of all that went into it. So when one agent's S changes, only
 the agents between it and the root factor again, and only their complements are sent.
@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcg_net.solvers.collective import Collective, StepName, T, Tally, Trouble
+from dcg_net.solvers.collective import Collective, StepName, T, Trouble
 from dcg_net.solvers.digests import key_of
 from dcg_net.solvers.elimination.fronts import Fronts
 from dcg_net.solvers.elimination.partial import Partial, eliminate
@@ -81,19 +81,22 @@ class Elimination:
 
 
 class Pass:
-    """Solves for a right-hand side of which `b` is this agent's term. The answer is `x`."""
+    """Solves for a right-hand side of which `b` is this agent's term. The answer is `x`.
+
+    Several right-hand sides are the columns of `b`.
+    """
 
     def __init__(self, net: Collective, tree: Elimination, entries: Entries, b: Vector) -> None:
         self.tree, self.entries = tree, entries
         self.trouble = Trouble.NONE
-        self.x = np.zeros(b.size)
+        self.x = np.zeros(b.shape)
         self._net, self._b = net, b
-        self._kind = [tree.fronts.relayed, entries.exponent, entries.shift]
+        self._kind = [tree.fronts.relayed, entries.exponent, entries.shift, *b.shape[1:]]
         self._kept: tuple[Vector | None, Vector]
 
     async def alone(self, whole: bool = True) -> Trouble:
         """Make the pass in a round of its own, with the `whole` swarm or else with the group."""
-        await self._net.tally(Tally([], []), self, whole)
+        await self._net.reduce(rider=self, whole=whole)
         return self.trouble
 
     async def prepare(self) -> None:
@@ -177,13 +180,13 @@ def _front_stage(
 def _forward(
     fronts: Fronts, own: _Stage, front: Any, b: Vector, below: list[bytes]
 ) -> tuple[tuple[Vector | None, Vector], bytes]:
-    total, private, ours = np.zeros(fronts.size), None, b[fronts.own]
+    total, private, ours = np.zeros((fronts.size, *b.shape[1:])), None, b[fronts.own]
     if own.factor:
         private, taken = own.factor.forward(b[fronts.private])
         ours -= taken
     total[fronts.own_places] = ours
     for places, term in zip(fronts.child_places, below, strict=True):
-        total[places] += np.frombuffer(term)
+        total[places] += np.frombuffer(term).reshape(-1, *b.shape[1:])
     kept, taken = front.factor.forward(total[: fronts.pivots])
     return (private, kept), (total[fronts.pivots :] - taken).tobytes()
 
@@ -192,7 +195,8 @@ def _backward(
     fronts: Fronts, own: Any, front: Any, kept: tuple[Vector | None, Vector], above: bytes
 ) -> tuple[Vector, list[bytes]]:
     """Each entry is computed once and handed down, so all its holders get the same bits."""
-    x, z = np.zeros(fronts.overlap.length), np.frombuffer(above)
+    columns = kept[1].shape[1:]
+    x, z = np.zeros((fronts.overlap.length, *columns)), np.frombuffer(above).reshape(-1, *columns)
     whole = np.concatenate([front.factor.backward(kept[1], z), z])
     x[fronts.own] = ours = whole[fronts.own_places]
     if own.factor:

@@ -20,7 +20,16 @@ from dcg_net.values.arrays import Indices, Matrix
 from dcg_net.values.memory import give_back_memory
 
 _MINIMUM_DEGREE = "MMD_AT_PLUS_A"
-_NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+_SYMMETRIC = {"SymmetricMode": True}
+
+PIVOT_THRESHOLD = 1e-3
+"""With pivoting, a diagonal entry serves unless it is below this fraction of its column."""
+
+TRIM_ENTRIES = 1_000_000
+"""Memory goes back to the system once factors of so many entries have been freed.
+
+Doing so after every small one would cost more than making it.
+"""
 
 
 class Singular(Exception):
@@ -28,12 +37,14 @@ class Singular(Exception):
 
 
 class LU:
-    """A symmetric matrix, factored with no pivoting. Take `lu` from here anew for each use."""
+    """A factor. Take `lu` from here anew for each use."""
 
-    def __init__(self, A: Matrix, ordering: str = _MINIMUM_DEGREE) -> None:
+    def __init__(self, A: Matrix, ordering: str = _MINIMUM_DEGREE, pivoting: bool = False) -> None:
+        """A is in compressed columns, or else symmetric and in compressed rows."""
         free_unused()
+        columns, threshold = A if A.format == "csc" else A.T, PIVOT_THRESHOLD * pivoting
         with _plain_errors():
-            self.lu = splu(A.T, ordering, panel_size=8, **_NO_PIVOTING)
+            self.lu = splu(columns, ordering, threshold, panel_size=8, options=_SYMMETRIC)
         _here.factors.append((weakref.ref(self), self.lu))
 
 
@@ -53,9 +64,7 @@ def _minimum_degree(A: Matrix) -> Indices:
     pattern = sparse.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
     pattern += A.shape[0] * sparse.eye_array(A.shape[0])  # so that no pivot is zero
     with _plain_errors():
-        empty = spilu(
-            pattern.T, 1e30, 1, None, _MINIMUM_DEGREE, relax=1, panel_size=1, **_NO_PIVOTING
-        )
+        empty = spilu(pattern.T, 1e30, 1, None, _MINIMUM_DEGREE, 0, 1, 1, _SYMMETRIC)
     return np.argsort(empty.perm_c)
 
 
@@ -70,6 +79,7 @@ def _plain_errors() -> Iterator[None]:
 class _OfThread(threading.local):
     def __init__(self) -> None:
         self.factors: list[tuple[weakref.ref[LU], Any]] = []
+        self.freed = 0
         self.ordered: tuple[int, Indices] = 0, np.zeros(0, np.int64)
 
 
@@ -78,7 +88,8 @@ _here = _OfThread()
 
 def free_unused() -> None:
     """Free the factors that this thread has made, and that are no longer used."""
-    count = len(_here.factors)
+    _here.freed += sum(lu.nnz for user, lu in _here.factors if user() is None)
     _here.factors = [(user, lu) for user, lu in _here.factors if user() is not None]
-    if len(_here.factors) < count:
+    if _here.freed > TRIM_ENTRIES:
+        _here.freed = 0
         give_back_memory()
