@@ -18,11 +18,13 @@ from bench import (
     crowds,
     deadline,
     delay,
+    delayed_optima,
     grids,
     memory,
-    optima,
     plot,
+    power_grids,
     public,
+    qps,
     reading,
     regrouping,
     release,
@@ -30,6 +32,7 @@ from bench import (
     tls,
 )
 from bench.measure import Findings
+from bench.selection import Selection
 
 PARTS = {
     "sensors": sensors.ten_sensors,
@@ -46,10 +49,24 @@ PARTS = {
     "memory": memory.memory,
     "clients": clients.clients,
     "regroup": regrouping.admission,
-    "release": release.beside_release,
+    "release": release.beside_releases,
     "chain": chain.chain,
-    "qps": optima.quadratic_programs,
-    "grids": optima.power_grids,
+    "admm": chain.beside_admm,
+    "qps": qps.quadratic_programs,
+    "grids": power_grids.power_grids,
+    "large-grids": power_grids.large_grids,
+    "no-relay": power_grids.without_relay,
+    "delayed-optima": delayed_optima.delayed,
+}
+WITH_NAMED_PROBLEMS = ["qps", "grids", "large-grids", "no-relay"]
+WITH_SELECTION = {
+    *WITH_NAMED_PROBLEMS,
+    "poisson",
+    "thousand",
+    "release",
+    "chain",
+    "admm",
+    "delayed-optima",
 }
 
 
@@ -64,14 +81,26 @@ def main() -> None:
         type=Path,
         default=public.DATA,
         metavar="FOLDER",
-        help="of public data, for public, qps and grids",
+        help="of public data, for public and the optimizer's parts",
     )
+    parser.add_argument(
+        "--only",
+        metavar="NAMES",
+        help="only these QPs and grids, as in case118,HS21,'DUAL*'; "
+        f"the parts are then by default {', '.join(WITH_NAMED_PROBLEMS)}",
+    )
+    parser.add_argument("--no-release", action="store_true", help="measure only today's code")
     arguments = parser.parse_args()
-    parts = arguments.parts or list(PARTS)
+    parts = arguments.parts or (WITH_NAMED_PROBLEMS if arguments.only else list(PARTS))
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part named {unknown.pop()}")
     if arguments.plot and "sensors" not in parts:
         parser.error("--plot needs the part sensors")
+    patterns = tuple((arguments.only or "*").split(","))
+    selection = Selection(arguments.data, patterns, releases=not arguments.no_release)
+    for pattern in patterns if arguments.only else ():
+        if not any(problem.matches(pattern) for problem in selection.listed()):
+            parser.error(f"no OPTIMA.tsv in {arguments.data} lists a problem named {pattern}")
 
     print(
         f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
@@ -79,13 +108,16 @@ def main() -> None:
     )
     findings = Findings()
     for part in parts:
-        inputs = [arguments.data] if part in ("public", "qps", "grids") else []
+        inputs = [selection] if part in WITH_SELECTION else []
+        if part == "public":
+            inputs = [arguments.data]
         PARTS[part](findings, arguments.repeats, *inputs)
     rows = [
         {"what": what, "measured": float(value), "target": bound, "met": "yes" if met else "NO"}
         for what, value, bound, met in findings.targets
     ]
-    findings.table("Targets", rows)
+    if rows:
+        findings.table("Targets", rows)
     if arguments.json:
         arguments.json.write_text(json.dumps(findings.figures, indent=1))
     if arguments.plot:

@@ -1,7 +1,12 @@
-"""The chain of examples/mpc.py in closed loop, beside consensus ADMM and a central solver."""
+"""The chain of examples/mpc.py in closed loop, beside the release, consensus ADMM and central PIQP.
 
-import resource
+A run's figures are means over its masses and samples, the cold first sample included.
+"""
+
 import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -10,84 +15,102 @@ import numpy as np
 
 from bench.consensus import Consensus
 from bench.measure import Findings
+from bench.optima import Optimizers, optimizers
+from bench.selection import Selection
+from bench.workloads import closed_loop, peak_memory
 from dcg_net import Agent, launch
-from dcg_net.apps import QP, solve_qp
 from tests.optimize.problems import central, chain_of_masses
 
 MASSES, HORIZON, ACCURACY = 10, 15, 1e-6
 RHOS, TOLERANCES = (0.3, 1, 3, 10), (1e-6, 1e-7, 1e-8)
 
-
-async def mass(
-    agent: Agent, i: int, masses: int, horizon: int, position: float, admm: Any = None
-) -> Any:
-    """For each sample: the state, the force, the steps, the seconds, and the memory gained."""
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    part, state, plan, log = mpc.planning_problem(i, masses, horizon), (position, 0.0), None, []
-    planned = np.array([i, *mpc.neighbors(i, masses)])
-    indices = (horizon * planned[:, None] + np.arange(horizon)).ravel()
-    qp, rival = QP(**part), admm and Consensus(part, indices, *admm)
-    rest = np.zeros(2 * horizon - 2)
-    # A chain at rest needs no work, and brings the links up.
-    await (rival.solve(agent, np.r_[0, 0, rest]) if rival else solve_qp(agent, qp))
-    for _ in range(mpc.SAMPLES):
-        began, e = time.perf_counter(), np.r_[state, rest]
-        if rival:
-            x, steps = await rival.solve(agent, e)
-        else:
-            plan = await solve_qp(agent, qp.with_vectors(e=e), start=plan)
-            assert plan.converged
-            x, steps = plan.x, plan.steps
-        seconds, peak = (
-            time.perf_counter() - began,
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-        )
-        log.append([*state, x[0], steps, seconds, (peak - before) / 1e3])
-        state = mpc.move(state, x, horizon)
-    return np.array(log)
+Row = dict[str, Any]
 
 
-def _run(horizon: int, admm: Any = None) -> dict[str, Any]:
-    arguments = {k: v | {"admm": admm} for k, v in mpc.arguments_for(MASSES, horizon).items()}
-    logs = np.array([*launch(mass, arguments).values()])
+def _row(method: str, horizon: int, logs: list[list[dict[str, float]]]) -> Row:
+    log = {key: np.array([[line[key] for line in own] for own in logs]) for key in logs[0][0]}
     row = {
         "horizon": horizon,
-        "method": f"ADMM, ρ = {admm[0]}, to {admm[1]:g}" if admm else "dcg-net",
-        "steps": logs[0, :, 3].mean(),
-        "ms a sample": 1e3 * logs[:, :, 4].mean(),
-        "MB gained": logs[:, -1, 5].mean(),
+        "method": method,
+        "steps": log["steps"][0].mean(),
+        "sweeps": log["sweeps"].mean(axis=1).max(),
+        "exchanges": log["exchanges"].mean(axis=1).max(),
+        "ms a sample": 1e3 * log["seconds"].mean(),
+        "MB gained": log["megabytes"][:, -1].mean(),
     }
     if horizon == HORIZON:
-        problems = [chain_of_masses(logs[:, k, :2].T.ravel(), horizon) for k in range(mpc.SAMPLES)]
+        states = np.vstack([log["position"], log["velocity"]]).T
+        problems = [chain_of_masses(state, horizon) for state in states]
         began = time.perf_counter()
         forces = np.array([central(problem)[:MASSES] for problem in problems])
-        row["PIQP ms"] = 1e3 * (time.perf_counter() - began) / mpc.SAMPLES
-        row["error"] = abs(forces - logs[:, :, 2].T).max()
+        row["PIQP ms"] = 1e3 * (time.perf_counter() - began) / len(problems)
+        row["error"] = abs(forces - log["force"].T).max()
     return row
 
 
-def chain(findings: Findings, repeats: int) -> None:
-    """Each ρ gets the loosest tolerance at which its forces are accurate. The best then takes turns
-    with us. A run's time is the mean of its samples, the cold first one included.
-    """
-    tried = {}
-    for rho in RHOS:
-        for tolerance in TOLERANCES:
-            if (row := _run(HORIZON, (rho, tolerance)))["error"] <= ACCURACY:
-                tried[rho, tolerance] = row
-                break
-    findings.table("Consensus ADMM on a chain of ten masses", list(tried.values()))
-    best = min(tried, key=lambda admm: tried[admm]["ms a sample"])
-    turns = [(_run(HORIZON), _run(HORIZON, best)) for _ in range(2 * repeats + 1)]
-    ours, rival = (
-        sorted(runs, key=itemgetter("ms a sample"))[repeats] for runs in zip(*turns, strict=True)
-    )
-    long = _run(10 * HORIZON)
-    findings.table("A chain of ten masses, for 40 samples", [ours, rival, long])
+def _ours(versions: Optimizers, version: str, horizon: int = HORIZON) -> Row:
+    return _row(version, horizon, versions[version]("chain", MASSES, horizon))
+
+
+def _medians(runners: Mapping[str, Callable[[], Row]], turns: int) -> dict[str, Row]:
+    """Each runner's run of median time, out of `turns` in which each runs once."""
+    rows = [{name: run() for name, run in runners.items()} for _ in range(turns)]
+    by_time = partial(sorted, key=itemgetter("ms a sample"))
+    return {name: by_time(turn[name] for turn in rows)[turns // 2] for name in runners}
+
+
+def race(versions: Optimizers, turns: int) -> dict[str, Row]:
+    return _medians({version: partial(_ours, versions, version) for version in versions}, turns)
+
+
+def chain(findings: Findings, repeats: int, selection: Selection) -> None:
+    with optimizers(selection) as versions:
+        rows = findings.figures["chain"] = race(versions, 2 * repeats + 1)
+        ours, long = rows["today"], _ours(versions, "today", 10 * HORIZON)
+    findings.table("A chain of ten masses: a sample", [*rows.values(), long])
     findings.at_most("chain: steps a sample", ours["steps"], 2.5)
+    findings.at_most("chain: sweeps a sample", ours["sweeps"], 5)
     findings.at_most("chain: error in the forces", ours["error"], ACCURACY)
-    findings.at_least("chain: ADMM's best ÷ ours", rival["ms a sample"] / ours["ms a sample"], 3)
+    if "release" in rows:
+        ratio = ours["ms a sample"] / rows["release"]["ms a sample"]
+        findings.at_most("chain: time a sample ÷ the release's", ratio, 0.5)
     for key in ("ms a sample", "MB gained"):
         findings.at_most(
             f"chain, ten times the horizon: growth of {key}", long[key] / ours[key], 15
         )
+
+
+async def admm_agent(
+    agent: Agent, i: int, masses: int, horizon: int, position: float, rho: float, tolerance: float
+) -> Any:
+    peak, planned = peak_memory(), np.array([i, *mpc.neighbors(i, masses)])
+    indices = (horizon * planned[:, None] + np.arange(horizon)).ravel()
+    rival = Consensus(mpc.planning_problem(i, masses, horizon), indices, rho, tolerance)
+    await rival.solve(agent, np.zeros(2 * horizon))  # at rest, to bring the links up
+    return await closed_loop(agent, partial(rival.solve, agent), horizon, position, peak)
+
+
+def _admm(rho: float, tolerance: float) -> Row:
+    settings = {"rho": rho, "tolerance": tolerance}
+    arguments = {k: v | settings for k, v in mpc.arguments_for(MASSES, HORIZON).items()}
+    logs = list(launch(admm_agent, arguments).values())
+    return _row(f"ADMM, ρ = {rho}, to {tolerance:g}", HORIZON, logs)
+
+
+def beside_admm(findings: Findings, repeats: int, selection: Selection) -> None:
+    """Each ρ gets the loosest tolerance at which its forces are accurate. The best then takes turns
+    with us.
+    """
+    tried = {}
+    for rho in RHOS:
+        for tolerance in TOLERANCES:
+            if (row := _admm(rho, tolerance))["error"] <= ACCURACY:
+                tried[rho, tolerance] = row
+                break
+    findings.table("Consensus ADMM on a chain of ten masses", list(tried.values()))
+    best = min(tried, key=lambda admm: tried[admm]["ms a sample"])
+    with optimizers(replace(selection, releases=False)) as versions:
+        runners = {"today": partial(_ours, versions, "today"), "ADMM": partial(_admm, *best)}
+        ours, rival = _medians(runners, 2 * repeats + 1).values()
+    findings.table("A chain of ten masses beside ADMM's best: a sample", [ours, rival])
+    findings.at_least("chain: ADMM's best ÷ ours", rival["ms a sample"] / ours["ms a sample"], 3)

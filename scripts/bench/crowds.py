@@ -15,7 +15,8 @@ from bench.measure import (
     schwarz_columns,
     verified,
 )
-from bench.versions import RELEASE, unpacked_release
+from bench.selection import Selection
+from bench.versions import FIRST_RELEASE
 from dcg_net import Result, Swarm
 from dcg_net.apps import sensor_problem
 
@@ -66,9 +67,9 @@ def _crowd(system: System, release: Path | None, repeats: int) -> dict[str, Any]
         }
 
 
-def thousand(findings: Findings, repeats: int) -> None:
+def thousand(findings: Findings, repeats: int, selection: Selection) -> None:
     rows = []
-    with unpacked_release() as release:
+    with selection.release(FIRST_RELEASE) as release:
         for topology, sensors in (*(("random", n) for n in CROWDS), ("star", STAR)):
             system = System(sensor_problem(topology, sensors=sensors).blocks())
             tree = release if topology == "random" else None
@@ -81,7 +82,7 @@ def thousand(findings: Findings, repeats: int) -> None:
     findings.at_most(f"{what} peers declared lost", most["recoveries"], 0)
     if release:
         ratio = most["start-up s"] / most["release's start-up s"]
-        findings.at_most(f"{what} start-up ÷ that of {RELEASE[:7]}", ratio, 0.5)
+        findings.at_most(f"{what} start-up ÷ that of {FIRST_RELEASE[:7]}", ratio, 0.5)
     ratios = {f"{row['graph']} of {row['agents']}": row["auto ÷ schwarz"] for row in rows}
     findings.never_behind_schwarz("many sensors", ratios)
 

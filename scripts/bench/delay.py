@@ -3,14 +3,12 @@
 The caller's own sockets to its daemons are not TCP, and so have no delay.
 """
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from statistics import median
 from typing import Any
 
 from bench.measure import Findings, interleaved
 from bench.sensors import TARGETS, TOPOLOGIES, jobs, readings
-from bench.slow_network import Unavailable, one_way_times, slow_loopback
+from bench.slow_network import Unavailable, one_way_times, with_delay
 from dcg_net import Swarm
 
 DELAY = 0.005
@@ -46,14 +44,12 @@ def _race(topology: str, repeats: int) -> list[dict[str, Any]]:
 
 
 def _races(repeats: int) -> list[dict[str, Any]]:
-    with slow_loopback(DELAY):
-        return [row for topology in TOPOLOGIES for row in _race(topology, repeats)]
+    return [row for topology in TOPOLOGIES for row in _race(topology, repeats)]
 
 
 def delayed(findings: Findings, repeats: int) -> None:
-    try:  # in a process of its own, which takes the namespace with it
-        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-            rows = pool.submit(_races, repeats).result()
+    try:
+        rows = with_delay(DELAY, _races, repeats)
     except Unavailable as reason:
         print(f"(delay is left out, since {reason})")
         return

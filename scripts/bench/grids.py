@@ -24,7 +24,8 @@ from bench.measure import (
     with_new_matrix,
 )
 from bench.petsc import Petsc, petsc
-from bench.versions import RELEASE, unpacked_release
+from bench.selection import Selection
+from bench.versions import FIRST_RELEASE
 from dcg_net import Swarm, split
 
 FLAT, CUBE, LARGE_CUBE = (700, 700), (80, 80, 80), (172, 172, 172)
@@ -69,15 +70,18 @@ def _race(system: System, peer: Petsc | None, release: Path | None, repeats: int
     }
 
 
-def poisson_grids(findings: Findings, repeats: int) -> None:
+def poisson_grids(findings: Findings, repeats: int, selection: Selection) -> None:
     """Whole calls with a new S, on daemons that are running. gamg is timed with all its set-up."""
-    with petsc(2) as peer, unpacked_release() as release:
+    with petsc(2) as peer, selection.release(FIRST_RELEASE) as release:
         flat, cube = rows = [
             {"grid": _name(shape), **_race(_system(*shape), peer, tree, repeats)}
             for shape, tree in ((FLAT, None), (CUBE, release))
         ]
     findings.table("Poisson's equation on two agents", rows)
-    for row, other, label, bound in ((flat, "gamg", "gamg", 3), (cube, "release", RELEASE[:7], 1)):
+    for row, other, label, bound in (
+        (flat, "gamg", "gamg", 3),
+        (cube, "release", FIRST_RELEASE[:7], 1),
+    ):
         if f"{other} s" in row:
             ratio = row["dcg-net s"] / row[f"{other} s"]
             findings.at_most(f"Poisson {row['grid']}: our default ÷ {label}", ratio, bound)

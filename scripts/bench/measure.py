@@ -67,7 +67,7 @@ class System:
 
 @dataclass
 class Findings:
-    """Tables for people, targets with their verdicts, and raw figures for the plot."""
+    """Tables for people, targets with their verdicts, and raw figures for the plot and --json."""
 
     figures: dict[str, Any] = field(default_factory=dict)
     targets: list[tuple[str, float, str, bool]] = field(default_factory=list)

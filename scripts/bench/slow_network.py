@@ -15,9 +15,11 @@ import subprocess
 import sys
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 _CLONE_NEWNET = 0x40000000
 _TUNSETIFF, _IFF_TUN, _IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
@@ -44,8 +46,19 @@ class Unavailable(Exception):
     """Says why this machine cannot delay packets."""
 
 
+def with_delay(seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` on a slow loopback, in a process that takes the namespace with it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        return pool.submit(_call, seconds, function, *arguments).result()
+
+
+def _call(seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    with _slow_loopback(seconds):
+        return function(*arguments)
+
+
 @contextmanager
-def slow_loopback(seconds: float) -> Iterator[None]:
+def _slow_loopback(seconds: float) -> Iterator[None]:
     """Move this process for good to a new network namespace, which ends when the process does."""
     try:
         device = _enter()
