@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 UNKNOWNS = 9
 
@@ -16,6 +17,10 @@ def _block(indices, seed):
 
 # Out of order, so that a reader which sorts or ignores the indices gets other numbers.
 BLOCKS = {"north": _block([3, 0, 4, 1, 2], 1), "south": _block([8, 4, 6, 3, 7, 5], 2)}
+
+
+def contents(block):
+    return {"indices": block.indices, "S": sparse.csr_array(block.S).toarray(), "s": block.s}
 
 
 def assemble(blocks, unknowns=UNKNOWNS):
@@ -42,6 +47,18 @@ def require_solution(file):
     with np.load(file) as part:
         np.testing.assert_array_equal(part["indices"], BLOCKS[Path(file).stem]["indices"])
         np.testing.assert_allclose(part["x"], X[part["indices"]], atol=1e-6)
+
+
+# The nearest point to (3, 2, 1, 0) with a sum of 4, no entry below 0, and none above 2.2.
+PROGRAM = {
+    "P": np.eye(4),
+    "q": -np.array([3.0, 2, 1, 0]),
+    "r": 7.0,
+    "A": np.vstack([np.ones(4), np.eye(4)]),
+    "l": np.array([4.0, 0, 0, 0, 0]),
+    "u": np.array([4, 2.2, 2.2, 2.2, 1e20]),
+}
+OPTIMUM, LEAST_COST = [2.2, 1.4, 0.4, 0], 0.68
 
 
 def field_system(folder):

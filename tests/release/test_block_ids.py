@@ -10,9 +10,9 @@ pytestmark = pytest.mark.slow
 
 
 def test_from_python(release, today):
-    old = release.ask("block_ids.py")
+    old = release.ask("block_ids.py", release.number)
     assert len(set(old.values())) == len(old)
-    assert today.ask("block_ids.py") == old
+    assert today.ask("block_ids.py", release.number) == old
 
 
 def test_from_the_command_line(release, cli):

@@ -1,4 +1,4 @@
-"""Settings and certificates that the release wrote serve today's daemons."""
+"""Settings and certificates that a release wrote serve today's daemons."""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ import pytest
 from cryptography import x509
 
 from tests.daemons import until
+from tests.release.history import since
 from tests.release.problem import require_solution, write_problem
 
 pytestmark = pytest.mark.slow
@@ -32,9 +33,10 @@ def test_a_systemd_bundle(release, cli, daemon, reserve, life):
     """South has flags, so the two meet and agree only if north's file is understood."""
     write_problem()
     here, there = reserve(), reserve()
+    settings = SETTINGS | ({"relay": 3, "deadline": 300} if release.number >= 2 else {})
     release.command(
         *("deploy", "systemd", "problem", f"north={here}", f"south={there}", "--out", "bundles"),
-        *(f"--set={key}={value}" for key, value in SETTINGS.items()),
+        *(f"--set={key}={value}" for key, value in settings.items()),
         *("--set=reorthogonalize=true", life),
     )
     # The file would have it listen on every interface, and write under /var/lib.
@@ -42,7 +44,7 @@ def test_a_systemd_bundle(release, cli, daemon, reserve, life):
     serving = ["--serve"] if life == "--serve" else []
     south = daemon(
         *("problem/south.npz", "--agents", 2, "--listen", there, "--tls", "bundles/south/tls"),
-        *(f"--{key}={value}" for key, value in SETTINGS.items()),
+        *(f"--{key}={value}" for key, value in settings.items()),
         *("--reorthogonalize", "--out", "south.npz", *serving),
     )
     north.logs("Converged in")
@@ -53,6 +55,22 @@ def test_a_systemd_bundle(release, cli, daemon, reserve, life):
         assert (north.exits(), south.exits()) == (0, 0)
     require_solution("north.npz")
     require_solution("south.npz")
+
+
+@since(2)
+def test_a_newcomers_bundle(release, cli, daemon, reserve):
+    """It has no count of agents, and so waits to be admitted."""
+    write_problem()
+    here, there = reserve(), reserve()
+    release.commands(
+        "certs north --out tls",
+        f"deploy systemd problem south={there} --join {here} --certs tls --out bundles",
+    )
+    north = daemon("--serve", "--agents", 1, "--listen", here, "--tls", "tls/north")
+    daemon("--config", "bundles/south/agent.toml", "--listen", there, "--out", "south.npz")
+    way = (north.address, "--tls", "tls/north")
+    until(lambda: cli.report("status", *way)["waiting"] == ["south"])
+    assert cli.report("regroup", *way)["members"] == ["north", "south"]
 
 
 def test_the_authority_is_extended_and_its_certificates_are_used(release, cli, daemon, reserve):

@@ -1,4 +1,4 @@
-"""Every command and flag of the release is still taken."""
+"""Every command and flag of a release is still taken."""
 
 import pytest
 
@@ -27,6 +27,8 @@ def test_the_words_that_flags_take(release, cli):
         "--log-format": "text json",
         "--log-level": "debug info warning error",
     }
+    if release.number >= 2:
+        choices["--preconditioner"] += " tree"
     write_problem()
     for flag, words in choices.items():
         for word in words.split():

@@ -1,4 +1,4 @@
-"""Every key that the release printed under --json is still there, with a value of its type."""
+"""Every key that a release printed under --json is still there, with a value of its type."""
 
 import json
 
@@ -6,28 +6,11 @@ import numpy as np
 import pytest
 
 from dcg_net.apps import sensor_problem
-from tests.release.problem import write_problem
+from tests.release.history import since
+from tests.release.problem import PROGRAM, write_problem
+from tests.release.shapes import lost
 
 pytestmark = pytest.mark.slow
-
-
-def lost(old, new, path=""):
-    """The keys of `old`, at any depth, that `new` lacks or gives another type."""
-    if old is None:
-        return []
-    if type(old) is not type(new) and {type(old), type(new)} != {int, float}:
-        return [f"{path} was {old!r}, and is {new!r}"]
-    if isinstance(old, list):
-        return lost(old[0], new[0] if new else None, f"{path}[0]") if old else []
-    if not isinstance(old, dict):
-        return []
-    return [
-        fault
-        for key, value in old.items()
-        for fault in (
-            lost(value, new[key], f"{path}.{key}") if key in new else [f"{path}.{key} is gone"]
-        )
-    ]
 
 
 def without_tree(report):
@@ -59,6 +42,14 @@ def test_reports(release, cli, tmp_path):
     M, y = map(np.concatenate, zip(*sensor_problem("strong").data.values(), strict=True))
     for report in (old["demo"], new["demo"]):
         np.testing.assert_allclose(report["theta"], np.linalg.lstsq(M, y)[0], atol=1e-6)
+
+
+@since(2)
+def test_the_report_of_optimize(release, cli):
+    np.savez("program.npz", **PROGRAM)
+    line = "optimize program.npz --agents 2"
+    (printed,) = release.commands(f"{line} --json")
+    assert lost(json.loads(printed), cli.report(*line.split())) == []
 
 
 def test_status(release, today, cli, daemon):

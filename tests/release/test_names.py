@@ -1,4 +1,8 @@
-"""Every call that the release's Python API took is still taken, and means the same."""
+"""Every call that a release's Python API took is still taken, and means the same."""
+
+import ast
+import pkgutil
+import re
 
 import pytest
 
@@ -46,3 +50,19 @@ def test_names_and_signatures(release, today):
         if old[name]:
             faults += [f"{name}: {fault}" for fault in signature_faults(old[name], new[name])]
     assert not faults, "\n".join(sorted(faults))
+
+
+def shown_paths(text):
+    yield from re.findall(r"\bdcg_net(?:\.\w+)+", text)
+    for line in re.findall(r"\bfrom dcg_net[.\w]* import (?:\([^)]*\)|[\w, ]+)", text):
+        (statement,) = ast.parse(line).body
+        yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
+
+
+def test_the_import_paths_that_are_shown(release):
+    """In the manual's code or prose, or in an example."""
+    files = [file for at in ("*.md", "docs/*.md", "examples/*") for file in release.tree.glob(at)]
+    paths = {path for file in files for path in shown_paths(file.read_text(encoding="utf-8"))}
+    assert {"dcg_net.apps", "dcg_net.apps.solve_nlp", "dcg_net.apps.centralized_cg"} <= paths
+    for path in sorted(paths):
+        assert pkgutil.resolve_name(path) is not None, path

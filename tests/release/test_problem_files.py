@@ -1,4 +1,4 @@
-"""Blocks, measurements and topologies that the release wrote open whole today."""
+"""Blocks, measurements and topologies that a release wrote open whole today."""
 
 import csv
 from pathlib import Path
@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
 
 from dcg_net import Block
 from tests.release.problem import (
@@ -14,6 +13,7 @@ from tests.release.problem import (
     S,
     X,
     assemble,
+    contents,
     field_estimate,
     s,
     write_problem,
@@ -21,10 +21,6 @@ from tests.release.problem import (
 from tests.release.versions import INSIDE
 
 pytestmark = pytest.mark.slow
-
-
-def contents(block):
-    return {"indices": block.indices, "S": sparse.csr_array(block.S).toarray(), "s": block.s}
 
 
 def test_saved_blocks(release, cli):

@@ -1,4 +1,4 @@
-"""Results, reports and solutions that the release wrote open whole today."""
+"""Results, reports and solutions that a release wrote open whole today."""
 
 import json
 import shutil
@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.release.problem import BLOCKS, START, S, X, s, write_problem
+from tests.release.history import since
+from tests.release.problem import BLOCKS, OPTIMUM, PROGRAM, START, S, X, s, write_problem
 
 pytestmark = pytest.mark.slow
 
@@ -123,3 +124,38 @@ def test_solutions(release, cli):
     report = cli.report("solve", "problem", "--x0", files[1], "--out", "again.npy")
     assert (report["agents"], report["iterations"]) == (2, 0)
     assert_array_equal(np.load("again.npy"), x)
+
+
+@since(2)
+def test_a_later_job_that_failed(release, cli):
+    """Only the `follows` in the failure's report says that the result beside it is out of date."""
+    write_problem()
+    Path("results").mkdir()
+    out = "--name north --out results/north.npz"
+    release.commands(
+        f"agent problem/north.npz --agents 1 {out}",
+        f"agent problem/south.npz --agents 2 --patience 0 {out}",
+        "collect results",
+        codes=[0, 3, 2],
+    )
+    assert "north.unconverged.npz" in cli.refusal("collect", "results")
+
+
+@since(2)
+def test_the_results_of_optimize(release, cli):
+    np.savez("program.npz", **PROGRAM)
+    files = [f"x.{ending}" for ending in ("npy", "mtx", "mat", "csv")]
+    line = "optimize program.npz --agents 2 --json"
+    *_, converged, stopped = release.commands(
+        *(f"{line} --out {file}" for file in files), f"{line} --max-steps 0", codes=[0, 0, 0, 0, 1]
+    )
+    Path("problem").mkdir()
+    np.savez("problem/north.npz", S=np.eye(4), s=np.ones(4))
+    for file in files:
+        assert_allclose(start_read_from(cli, file), OPTIMUM, atol=1e-6, err_msg=file)
+
+    Path("converged.json").write_text(converged)
+    Path("stopped.json").write_text(stopped)
+    picture = drawn(cli, "converged.json", "stopped.json")
+    assert "(converged, cost 0.68)" in picture
+    assert "(max_iterations, cost " in picture

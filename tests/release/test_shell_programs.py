@@ -1,5 +1,6 @@
-"""The command lines of the release's manual give the right answers today."""
+"""The command lines of a release's manual give the right answers today."""
 
+import json
 import re
 from pathlib import Path
 
@@ -8,7 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import io, sparse
 
+from tests.release.history import since
 from tests.release.problem import (
+    LEAST_COST,
+    OPTIMUM,
+    PROGRAM,
     X,
     field_estimate,
     field_system,
@@ -29,17 +34,38 @@ def test_the_readmes_commands(release, today):
         assert abs(printed - value).min() < 1e-6, output
 
 
-def test_the_commands_in_the_readmes_table(release, cli):
+def test_the_readmes_commands_for_a_matrix(release, cli):
     K = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40), format="csc")
     x = np.sin(np.arange(40))
     io.mmwrite("K.mtx", K)
     np.savetxt("f.csv", K @ x)
     io.savemat("work.mat", {"K": K, "f": K @ x, "A": 2 * K, "b": x})
     readme = (release.tree / "README.md").read_text(encoding="utf-8")
-    for line in re.findall(r"\| `dcg-net (.*?)` \|", readme):
-        cli.run(*line.split())
-    assert_allclose(np.loadtxt("x.csv"), x, atol=1e-6)
-    assert_allclose(io.loadmat("x.mat")["x"][:, 0], x, atol=1e-6)
+    lines = re.findall(r"`dcg-net (solve .*?)`", readme)
+    assert lines
+    readers = {"x.csv": np.loadtxt, "x.npy": np.load, "x.mat": lambda at: io.loadmat(at)["x"][:, 0]}
+    for words in map(str.split, lines):
+        cli.run(*words)
+        out = words[words.index("--out") + 1]
+        assert_allclose(readers[out](out), x, atol=1e-6)
+
+
+def test_the_sensors_page(release, today):
+    script, _ = release.examples("docs/sensors.md", "sh")
+    today.run("sh", "-ec", script)
+    assert_allclose(np.loadtxt("theta.csv"), field_estimate("field"), atol=1e-6)
+
+
+@since(2)
+def test_the_optimization_page(release, today):
+    (script,) = release.examples("docs/optimization.md", "sh")
+    io.savemat("dispatch.mat", PROGRAM | {key: sparse.csc_array(PROGRAM[key]) for key in "PA"})
+    today.run("sh", "-ec", script)
+    assert_allclose(np.load("x.npy"), OPTIMUM, atol=1e-6)
+    report = json.loads(Path("dispatch.json").read_text())
+    assert (report["status"], report["agents"], report["unknowns"]) == ("converged", 4, 4)
+    assert report["cost"] == pytest.approx(LEAST_COST, abs=1e-6)
+    assert Path("dispatch.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_daemons_by_hand(release, today, reserve):

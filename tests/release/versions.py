@@ -1,4 +1,4 @@
-"""Running processes on the code of one source tree: the release's, or today's."""
+"""Running processes on the code of one source tree: a release's, or today's."""
 
 import contextlib
 import json
@@ -19,8 +19,8 @@ INSIDE = Path(__file__).with_name("inside")
 class Version:
     """A tree that comes first on the path. Building a wheel of it would need the network."""
 
-    def __init__(self, tree):
-        self.tree = tree
+    def __init__(self, tree, number=None):
+        self.tree, self.number = tree, number
         self.environment = {
             **os.environ,
             "PYTHONPATH": str(tree),
@@ -53,6 +53,11 @@ class Version:
 
     def python(self, *arguments):
         return self.run(sys.executable, *arguments)[0]
+
+    def script(self, file, *arguments):
+        """With its own folder on the path, as its users have it."""
+        path = f"PYTHONPATH={self.tree}{os.pathsep}{Path(file).parent}"
+        return self.run("env", path, sys.executable, file, *arguments)[0]
 
     def ask(self, script, *arguments):
         """What a script in `inside` prints, as JSON."""

@@ -1,7 +1,8 @@
-"""Print the block_id of several blocks, and of one block under each solver option."""
+"""Print the block_id of several blocks, and of one block under each option of release N."""
 
 import asyncio
 import json
+import sys
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,8 @@ OPTIONS = [
     {"max_iterations": 0},
     {"reorthogonalize": True},
 ]
+if int(sys.argv[1]) >= 2:
+    OPTIONS += [{"preconditioner": "tree"}, {"relay": 5}]
 
 
 async def main():

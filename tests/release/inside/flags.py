@@ -1,10 +1,15 @@
-"""Print every command with its flags. Only for the release, whose internals cannot move."""
+"""Print every command with its flags. Only for a release, whose internals cannot move."""
 
 import json
 
 import typer
 
-from dcg_net.cli.main import app
+try:
+    from dcg_net.cli.main import app
+except ImportError:  # since the second release
+    from dcg_net.cli.commands import build_app
+
+    app = build_app()
 
 
 def commands(command, words):

@@ -16,6 +16,8 @@ INSTANCES = [
     apps.QP(B=[[1.0]], A=[[1.0]]),
     apps.NLP(x0=[0.0], cost=sum, gradient=abs, A=[[1.0]]),
 ]
+if hasattr(dcg_net, "StepMissed"):  # since the second release
+    INSTANCES.append(dcg_net.StepMissed("late"))
 
 
 def describe(thing):
