@@ -9,13 +9,13 @@ from tests.release.problem import write_problem
 pytestmark = pytest.mark.slow
 
 
-def test_from_python(release, today):
+def test_block_ids_from_python_are_unchanged(release, today):
     old = release.ask("block_ids.py", release.number)
     assert len(set(old.values())) == len(old)
     assert today.ask("block_ids.py", release.number) == old
 
 
-def test_from_the_command_line(release, cli):
+def test_block_ids_from_the_command_line_are_unchanged(release, cli):
     write_problem()
     lines = [
         f"agent problem/north.npz --agents 1 {options}"

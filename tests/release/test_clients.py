@@ -53,7 +53,7 @@ def submit(release, name, way, code=0):
     return json.loads(out), err
 
 
-def test_a_job_and_the_status_after_it(release, serve):
+def test_a_job_is_solved_and_the_status_shows_it(release, serve):
     ways = serve(patience=WAIT)
     with ThreadPoolExecutor() as pool:
         reports = list(pool.map(lambda name: submit(release, name, ways[name])[0], ways))
@@ -72,7 +72,7 @@ def test_a_job_and_the_status_after_it(release, serve):
     assert "2 of 2: north, south" in text
 
 
-def test_a_job_that_one_agent_never_gets(release, serve):
+def test_a_job_fails_if_one_agent_never_gets_it(release, serve):
     ways = serve(patience=0.5)
     report, error = submit(release, "north", ways["north"], code=3)
     assert (report["status"], report["missing"]) == ("incomplete_swarm", ["south"])
@@ -95,7 +95,7 @@ def test_collect_joins_what_todays_daemons_write(release, daemon):
 
 
 @since(2)
-def test_the_commands_for_jobs_and_members(release, cli, serve):
+def test_the_commands_for_jobs_and_members_are_served(release, cli, serve):
     ways = serve(patience=WAIT)
     north, south = map(as_text, ways.values())
     with ThreadPoolExecutor() as pool:
@@ -122,7 +122,7 @@ def test_the_commands_for_jobs_and_members(release, cli, serve):
 
 @since(2)
 @pytest.mark.parametrize("library", ["release", "today"])
-def test_a_program_with_clients(release, today, serve, library):
+def test_every_call_of_a_client_is_served(release, today, serve, library):
     """Its owner may upgrade the daemons alone, or the library too."""
     ways = {name: (way[0], tls_of(way)) for name, way in serve(patience=WAIT).items()}
     version = release if library == "release" else today
@@ -143,7 +143,7 @@ def test_a_program_with_clients(release, today, serve, library):
 
 
 @since(2)
-def test_the_manuals_loop(release, today, daemon):
+def test_the_manuals_loop_runs_with_clients_of_two_versions(release, today, daemon):
     """North's program has the release's library, and south's today's."""
     (code,) = release.examples("docs/api.md", "py")
     north = daemon("--serve", "--name", "north", "--agents", 2)

@@ -29,7 +29,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("life", ["--once", "--serve"])
-def test_a_systemd_bundle(release, cli, daemon, reserve, life):
+def test_a_systemd_bundle_serves_todays_daemon(release, cli, daemon, reserve, life):
     """South has flags, so the two meet and agree only if north's file is understood."""
     write_problem()
     here, there = reserve(), reserve()
@@ -58,7 +58,7 @@ def test_a_systemd_bundle(release, cli, daemon, reserve, life):
 
 
 @since(2)
-def test_a_newcomers_bundle(release, cli, daemon, reserve):
+def test_a_newcomers_bundle_gets_it_admitted(release, cli, daemon, reserve):
     """It has no count of agents, and so waits to be admitted."""
     write_problem()
     here, there = reserve(), reserve()

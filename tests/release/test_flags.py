@@ -7,7 +7,7 @@ from tests.release.problem import write_problem
 pytestmark = pytest.mark.slow
 
 
-def test_commands_and_flags(release, cli):
+def test_every_command_and_flag_is_still_taken(release, cli):
     """The parser is asked, and not the help text, so a flag may be hidden but not dropped."""
     commands = release.ask("flags.py")
     assert any("--once" in c["switches"] and "--set" in c["valued"] for c in commands)
@@ -20,7 +20,7 @@ def test_commands_and_flags(release, cli):
             cli.run(*words, "--help", switch)  # last, so that it fails if it now wants a value
 
 
-def test_the_words_that_flags_take(release, cli):
+def test_flags_still_take_the_same_words(release, cli):
     choices = {
         "--method": "cg cg-classic admm",
         "--preconditioner": "auto none jacobi block schwarz",

@@ -1,11 +1,15 @@
-"""Every key that a release printed under --json is still there, with a value of its type."""
+"""Every key that a release printed under --json, and every metric, is there with its type."""
 
+import contextlib
 import json
+import re
+from http.client import HTTPConnection
 
 import numpy as np
 import pytest
 
 from dcg_net.apps import sensor_problem
+from tests.daemons import WAIT
 from tests.release.history import since
 from tests.release.problem import PROGRAM, write_problem
 from tests.release.shapes import lost
@@ -20,7 +24,7 @@ def without_tree(report):
     return report
 
 
-def test_reports(release, cli, tmp_path):
+def test_reports_keep_their_keys(release, cli, tmp_path):
     codes = {
         "solve problem": 0,
         "agent problem/north.npz --agents 1 --out results/north.npz": 0,
@@ -45,14 +49,14 @@ def test_reports(release, cli, tmp_path):
 
 
 @since(2)
-def test_the_report_of_optimize(release, cli):
+def test_the_report_of_optimize_keeps_its_keys(release, cli):
     np.savez("program.npz", **PROGRAM)
     line = "optimize program.npz --agents 2"
     (printed,) = release.commands(f"{line} --json")
     assert lost(json.loads(printed), cli.report(*line.split())) == []
 
 
-def test_status(release, today, cli, daemon):
+def test_the_status_keeps_its_keys(release, today, cli, daemon):
     """At both ends of a tree, after a solve, so that every key has a value at one of them."""
     write_problem()
 
@@ -74,3 +78,21 @@ def test_status(release, today, cli, daemon):
     assert promised.keys() == {"root", "below"}
     assert lost(promised, by_place(statuses[2:])) == []
     assert lost(promised, by_place(cli.report("status", one.address) for one in new)) == []
+
+
+def test_the_metrics_keep_their_route_names_types_and_labels(release, today, daemon):
+    write_problem()
+
+    def scrape(version):
+        serving = ("--agents", 1, "--serve", "--metrics", "127.0.0.1:0")
+        north = daemon("problem/north.npz", *serving, env=version.environment)
+        address = north.logs("Metrics on ").removeprefix("Metrics on ")
+        north.logs("Converged in")
+        with contextlib.closing(HTTPConnection(address, timeout=WAIT)) as connection:
+            connection.request("GET", "/metrics")
+            text = connection.getresponse().read().decode()
+        return set(re.findall(r"^# TYPE .*|^\w+\{.*\}", text, re.M))
+
+    old = scrape(release)
+    assert {'dcg_net_members{agent="north"}', "# TYPE dcg_net_bytes_total counter"} <= old
+    assert old - scrape(today) == set()

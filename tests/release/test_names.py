@@ -41,7 +41,7 @@ def by_name(signature):
     }
 
 
-def test_names_and_signatures(release, today):
+def test_every_public_name_keeps_its_signature(release, today):
     old, new = release.ask("names.py"), today.ask("names.py")
     assert old["dcg_net.Agent.solve"]["coroutine"]
     assert "dcg_net.apps.Solution.lam" in old
@@ -59,7 +59,7 @@ def shown_paths(text):
         yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
 
 
-def test_the_import_paths_that_are_shown(release):
+def test_every_import_path_that_was_shown_resolves(release):
     """In the manual's code or prose, or in an example."""
     files = [file for at in ("*.md", "docs/*.md", "examples/*") for file in release.tree.glob(at)]
     paths = {path for file in files for path in shown_paths(file.read_text(encoding="utf-8"))}

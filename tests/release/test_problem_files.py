@@ -23,7 +23,7 @@ from tests.release.versions import INSIDE
 pytestmark = pytest.mark.slow
 
 
-def test_saved_blocks(release, cli):
+def test_saved_blocks_open_whole_in_every_format(release, cli):
     write_problem()
     release.python(INSIDE / "save_blocks.py")
     for kind in ("dense", "sparse"):
@@ -41,7 +41,7 @@ def test_saved_blocks(release, cli):
     assert_allclose(np.load("x.npy"), [*X, 0, 0], atol=1e-6)
 
 
-def test_blocks_from_split(release):
+def test_the_blocks_from_split_add_up_to_the_system(release):
     np.savez("system.npz", S=S, s=s)
     release.command("split", "system.npz", "--agents", 2, "--out", "parts")
     whole = assemble(contents(Block.load(file)) for file in Path("parts").iterdir())
@@ -49,7 +49,7 @@ def test_blocks_from_split(release):
     assert_array_equal(whole[1], s)
 
 
-def test_generated_sensors(release, cli):
+def test_generated_sensors_open_whole(release, cli):
     release.command("generate", "sensors", "--topology", "weak", "--sensors", 6, "--out", "field")
     report = cli.report("fuse", "field")
     assert_allclose(report["theta"], field_estimate("field"), atol=1e-6)

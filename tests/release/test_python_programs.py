@@ -72,14 +72,14 @@ def example(release, today):
     return lambda name, *arguments: today.script(release.tree / "examples" / name, *arguments)
 
 
-def test_the_readme(release, run):
+def test_the_readme_prints_what_it_says(release, run):
     code = "\n".join(release.examples("README.md", "python"))
     require_as_commented(run(code), code)
 
 
 @since(2)
 @pytest.mark.parametrize("page", ["optimization.md", "membership.md"])
-def test_programs_that_say_what_they_print(release, run, page):
+def test_a_pages_programs_print_what_they_say(release, run, page):
     programs = release.examples(f"docs/{page}", "python")
     assert programs
     for code in programs:
@@ -87,7 +87,7 @@ def test_programs_that_say_what_they_print(release, run, page):
 
 
 @since(2)
-def test_the_tutorial(release, today, reserve):
+def test_the_tutorial_prints_what_it_shows(release, today, reserve):
     """Its three machines are three addresses on loopback. A figure may round the other way."""
     (program,), (shown,), (local, certificates, machines) = (
         release.examples("docs/tutorial.md", language) for language in ("python", "text", "sh")
@@ -110,13 +110,13 @@ def test_the_tutorial(release, today, reserve):
         require_alike("".join(pool.map(machine, lines)), shown, atol=0.011)
 
 
-def test_the_api_page(release, run):
+def test_the_api_page_gets_its_answers(release, run):
     """The page asserts its other answers itself."""
     output = run(*release.examples("docs/api.md", "python"), "print(mine.x, theirs.x)")
     assert_allclose(numbers(output), [1, 1, 1, 1], atol=1e-6)
 
 
-def test_the_files_page(release):
+def test_the_files_page_writes_a_block(release):
     (code,) = release.examples("docs/files.md", "python")
     if release.number == 1:  # its page takes these two for granted
         code = f"import numpy, os; os.mkdir('problem')\n{code}"
@@ -127,14 +127,14 @@ def test_the_files_page(release):
 
 
 @only(1)
-def test_the_quadratic_program(release, run):
+def test_the_quadratic_program_finds_its_optimum(release, run):
     """Coal and gas add up to 3, at equal marginal costs: 2·coal = gas = −λ."""
     code, _ = release.examples("docs/optimization.md", "python")
     assert_allclose(numbers(run(code)), [1, 2, -2], atol=1e-6)
 
 
 @only(1)
-def test_the_nonlinear_program(release, run):
+def test_the_nonlinear_program_finds_its_optimum(release, run):
     def points(height):
         width = np.sqrt(1 - height**2)
         return np.array([-width, height, width, height])
@@ -146,7 +146,7 @@ def test_the_nonlinear_program(release, run):
     assert_allclose(numbers(output), points(best.x), atol=1e-4)
 
 
-def test_the_papers_figures(release):
+def test_the_papers_figures_are_right(release):
     (code,) = release.examples("docs/paper.md", "python")
     names = {}
     exec(code, names)
@@ -162,7 +162,7 @@ def test_the_papers_figures(release):
     )
 
 
-def test_the_sensors_page(release, run):
+def test_the_sensors_page_estimates_both_parameters(release, run):
     """The page shows the body of a coroutine. Each sensor measures one of two parameters."""
     (body,) = release.examples("docs/sensors.md", "py(?:thon)?")
     output = run(
@@ -177,13 +177,13 @@ def test_the_sensors_page(release, run):
     assert_allclose(numbers(output), [3, -0.5, 3, -0.5], atol=1e-6)
 
 
-def test_the_sensors_example(example):
+def test_the_sensors_example_agrees_with_least_squares(example):
     *theta, _, difference = numbers(example("sensors.py"))
     assert_allclose(theta, least_squares(sensor_problem("weak", measurements=3)), atol=1e-4)
     assert difference < 1e-6
 
 
-def test_the_grid_example(example):
+def test_the_grid_example_agrees_with_scipy(example):
     """It compares itself with SciPy's estimate."""
     from_truth, from_scipy = numbers(example("grid.py"))
     assert from_truth < 0.01
@@ -191,7 +191,7 @@ def test_the_grid_example(example):
 
 
 @only(1)
-def test_the_mpc_example_without_limits(release, run_file):
+def test_the_mpc_example_without_limits_agrees_with_lqr(release, run_file):
     """With no inequalities, MPC is finite-horizon LQR, which Riccati's recursion gives."""
     file = release.tree / "examples/mpc.py"
     example = runpy.run_path(str(file))
@@ -213,7 +213,7 @@ def test_the_mpc_example_without_limits(release, run_file):
 
 
 @since(2)
-def test_the_mpc_example(release, example):
+def test_the_mpc_example_moves_the_masses_as_it_did(release, example):
     """Each plan is unique, so the masses must move as they did. The last column counts steps."""
     outputs = example("mpc.py"), release.script(release.tree / "examples/mpc.py", "--plot=old.png")
     new, old = (np.loadtxt(output.splitlines()[1:9]) for output in outputs)
@@ -224,7 +224,7 @@ def test_the_mpc_example(release, example):
 
 
 @since(2)
-def test_the_power_flow_example(example):
+def test_the_power_flow_example_finds_the_least_cost(example):
     output = example("power_flow.py")
     cost = re.search(r"^converged in \d+ steps, at a cost of (\S+)", output)[1]
     assert float(cost) == pytest.approx(9813.83, abs=0.02)  # IPOPT's, for the whole grid
@@ -232,7 +232,7 @@ def test_the_power_flow_example(example):
 
 
 @since(2)
-def test_the_robots_example(example):
+def test_the_robots_example_keeps_the_robots_apart(example):
     """It has several local minima, and none of them is promised."""
     cost, nearest = numbers(example("robots.py").splitlines()[0])
     straight = 4 * 4**2 / 19  # four robots, each over a distance of 4 in 19 moves
@@ -242,7 +242,7 @@ def test_the_robots_example(example):
 
 
 @since(2)
-def test_the_loop_example(release, example):
+def test_the_loop_example_solves_again_after_a_restart(release, example):
     """Any step may be missed. One that is solved has the answer to that step's blocks."""
     names = runpy.run_path(str(release.tree / "examples/loop.py"))
     output = example("loop.py", "--rate", min(2, 180 / WAIT))  # slow, for a loaded machine
@@ -256,7 +256,7 @@ def test_the_loop_example(release, example):
 
 
 @since(2)
-def test_the_come_and_go_example(release, example):
+def test_the_come_and_go_example_follows_its_members(release, example):
     measure = runpy.run_path(str(release.tree / "examples/come_and_go.py"))["measure"]
     rows = [line.split() for line in example("come_and_go.py").splitlines() if line[0] != "#"]
     assert [len(row[4:]) for row in rows] == [3, 3, 5, 5, 4, 4, 3, 3]

@@ -45,7 +45,7 @@ def start_read_from(cli, file):
         ("max_iterations", 1, ("--max-iterations", 2, "--preconditioner", "none")),
     ],
 )
-def test_the_results_of_a_swarm(release, cli, daemon, reserve, status, code, options):
+def test_a_swarms_results_open_whole(release, cli, daemon, reserve, status, code, options):
     write_problem()
     Path("results").mkdir()
     address = reserve()
@@ -79,7 +79,7 @@ def test_the_results_of_a_swarm(release, cli, daemon, reserve, status, code, opt
         assert ">south<" in graph
 
 
-def test_what_a_failed_swarm_left(release, cli):
+def test_what_a_failed_swarm_left_opens_whole(release, cli):
     write_problem()
     Path("results").mkdir()
     np.save("x0.npy", START)
@@ -107,7 +107,7 @@ def test_what_a_failed_swarm_left(release, cli):
     assert Path("results/north.npz").read_bytes() == converged  # a failure today spares it too
 
 
-def test_solutions(release, cli):
+def test_solutions_open_in_every_format(release, cli):
     """They lie among the blocks, where they must not be taken for any."""
     write_problem()
     Path("results").mkdir()
@@ -127,7 +127,7 @@ def test_solutions(release, cli):
 
 
 @since(2)
-def test_a_later_job_that_failed(release, cli):
+def test_a_result_is_refused_if_a_later_job_failed(release, cli):
     """Only the `follows` in the failure's report says that the result beside it is out of date."""
     write_problem()
     Path("results").mkdir()
@@ -142,7 +142,7 @@ def test_a_later_job_that_failed(release, cli):
 
 
 @since(2)
-def test_the_results_of_optimize(release, cli):
+def test_the_results_of_optimize_open_whole(release, cli):
     np.savez("program.npz", **PROGRAM)
     files = [f"x.{ending}" for ending in ("npy", "mtx", "mat", "csv")]
     line = "optimize program.npz --agents 2 --json"

@@ -24,7 +24,7 @@ from tests.release.problem import (
 pytestmark = pytest.mark.slow
 
 
-def test_the_readmes_commands(release, today):
+def test_the_readmes_commands_solve_and_fuse_a_field(release, today):
     (script,) = [text for text in release.examples("README.md", "sh") if text.startswith("dcg-net")]
     output, _ = today.run("sh", "-ec", script)
     S, s = field_system("field")
@@ -34,7 +34,7 @@ def test_the_readmes_commands(release, today):
         assert abs(printed - value).min() < 1e-6, output
 
 
-def test_the_readmes_commands_for_a_matrix(release, cli):
+def test_the_readmes_commands_solve_a_matrix(release, cli):
     K = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40), format="csc")
     x = np.sin(np.arange(40))
     io.mmwrite("K.mtx", K)
@@ -50,14 +50,14 @@ def test_the_readmes_commands_for_a_matrix(release, cli):
         assert_allclose(readers[out](out), x, atol=1e-6)
 
 
-def test_the_sensors_page(release, today):
+def test_the_sensors_page_writes_the_estimate(release, today):
     script, _ = release.examples("docs/sensors.md", "sh")
     today.run("sh", "-ec", script)
     assert_allclose(np.loadtxt("theta.csv"), field_estimate("field"), atol=1e-6)
 
 
 @since(2)
-def test_the_optimization_page(release, today):
+def test_the_optimization_page_writes_the_optimum(release, today):
     (script,) = release.examples("docs/optimization.md", "sh")
     io.savemat("dispatch.mat", PROGRAM | {key: sparse.csc_array(PROGRAM[key]) for key in "PA"})
     today.run("sh", "-ec", script)
@@ -68,14 +68,14 @@ def test_the_optimization_page(release, today):
     assert Path("dispatch.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_daemons_by_hand(release, today, reserve):
+def test_daemons_started_by_hand_solve_the_system(release, today, reserve):
     (script,) = release.examples("docs/cli.md", "sh")
     write_problem()
     today.run("sh", "-ec", script.replace("127.0.0.1:7001", reserve()))
     assert_allclose(np.load("x.npy"), X, atol=1e-6)
 
 
-def test_options_from_a_file_and_from_variables(release, cli, daemon, monkeypatch):
+def test_options_come_from_a_file_and_variables(release, cli, daemon, monkeypatch):
     (settings,) = release.examples("docs/cli.md", "toml")
     write_problem()
     south = daemon("problem/south.npz", "--agents", 2)

@@ -1,11 +1,13 @@
 """Use what the page on optimization of release N describes, and print the solutions by case.
 
-Every problem has one x and one set of multipliers. Given a file of what an earlier run printed,
-each case of `problems` starts from the solutions in it.
+Every problem has one x and one set of multipliers. The solutions also go to solutions.pickle.
+Given such a pickle, or a file of what an earlier run printed, each case of `problems` starts from
+the solutions in it.
 """
 
 import asyncio
 import json
+import pickle
 import sys
 from pathlib import Path
 
@@ -85,6 +87,13 @@ def restored(stored):
     return Solution(**given | arrays | {"indices": np.array(given["indices"], int)})
 
 
+def load(file):
+    if file.suffix == ".pickle":
+        return pickle.loads(file.read_bytes())
+    printed = json.loads(file.read_text())["solutions"]
+    return {case: list(map(restored, solutions)) for case, solutions in printed.items()}
+
+
 async def together(agents, parts, starts=(None, None), **options):
     solve = solve_qp if isinstance(parts[0], QP) else solve_nlp
     calls = zip(agents, parts, starts, strict=True)
@@ -142,7 +151,7 @@ async def with_agents(number, stored):
     async with Agent("north", 2) as north, Agent("south", 2, join=[north.address]) as south:
         agents = north, south
         for case, parts in cases.items():
-            starts = list(map(restored, stored[case])) if stored else (None, None)
+            starts = stored[case] if stored else (None, None)
             solved[case] = await together(agents, parts, starts)
         ended = await endings(agents, number)
 
@@ -159,13 +168,14 @@ async def with_agents(number, stored):
 def main(number, stored):
     solved, ended, lines = asyncio.run(with_agents(number, stored))
     parts = dict(zip(NAMES, dict(problems(number))["equalities"], strict=True))
-    solved["launched"] = launch_qp(parts, rtol=1e-9, peer_timeout=60, patience=300).values()
+    solved["launched"] = [*launch_qp(parts, rtol=1e-9, peer_timeout=60, patience=300).values()]
     seen = {"solutions": {}, "endings": ended, "progress": lines[:1]}
     for case, solutions in solved.items():
         for solution in solutions:
             if isinstance(solution, Exception):
                 raise solution
         seen["solutions"][case] = [fields(solution, number) for solution in solutions]
+    Path("solutions.pickle").write_bytes(pickle.dumps(solved))
     if number >= 2:
         with np.load("program.npz") as program:
             parts = apps.split_qp(*(program[key] for key in "PqAlu"), 2)
@@ -177,5 +187,5 @@ def main(number, stored):
 
 
 if __name__ == "__main__":
-    earlier = json.loads(Path(sys.argv[2]).read_text())["solutions"] if sys.argv[2:] else None
+    earlier = load(Path(sys.argv[2])) if sys.argv[2:] else None
     print(json.dumps(main(int(sys.argv[1]), earlier)))
