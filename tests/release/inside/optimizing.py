@@ -121,27 +121,31 @@ async def endings(agents, number):
         b=[1],
     )
     falling = QP(B=np.diag([1.0, 0]), c=[0, 1], A=[[1, 0]])
+    concave = QP(B=-np.eye(2), A=[[1, 0]])
     cases = {
         "infeasible": ((fixed, fixed), {}),
         "unbounded": ((falling, free), {}),
-        "not convex": ((QP(B=-np.eye(2), A=[[1, 0]]), free), {}),
+        "not convex": ((concave, concave), {}),
         "out of steps": ((valley, valley), {"max_steps": 1}),
     }
     if number >= 2:
         failing = NLP(x0=[0.0], cost=broken, gradient=broken, A=[[1.0]])
+        # In the first release, south would wait for a north that has refused its part.
+        cases["one is not convex"] = (concave, free), {}
         cases["crossed limits"] = (QP(B=[[1.0]], A=[[1.0]], lb=1, ub=0), free), {}
         cases["a callback raises"] = (failing, valley), {}
 
-    def word(ending):
+    def word(case, ending):
         if isinstance(ending, DcgError):
-            return [type(ending).__name__, "north" in str(ending)]
+            at_fault = NAMES if case == "not convex" else ["north"]
+            return [type(ending).__name__, any(name in str(ending) for name in at_fault)]
         if isinstance(ending, Exception):
             return [type(ending).__name__]
         said = [word for word in ("infeasible", "unbounded") if word in ending.message]
         return [ending.status, ending.converged, *(said if number >= 2 else [])]
 
     return {
-        case: list(map(word, await together(agents, parts, **options)))
+        case: [word(case, ending) for ending in await together(agents, parts, **options)]
         for case, (parts, options) in cases.items()
     }
 
