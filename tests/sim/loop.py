@@ -93,6 +93,8 @@ class VirtualLoop(asyncio.AbstractEventLoop):
     def call_soon(self, callback, *args, context=None):
         return self.call_at(self._now, callback, *args, context=context)
 
+    call_soon_threadsafe = call_soon
+
     def create_future(self):
         return asyncio.Future(loop=self)
 

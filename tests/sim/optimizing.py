@@ -1,81 +1,136 @@
-"""Control loops whose calls are QPs with bounds and shared names, each started from the last."""
+"""Control loops whose calls are QPs or NLPs, made as an owner makes them."""
 
 import itertools
-
-import numpy as np
-from scipy.linalg import block_diag
+import math
+from dataclasses import dataclass
+from functools import cache
+from types import SimpleNamespace
+from unittest import mock
 
 from dcg_net import DcgError
-from dcg_net.agent.jobs.job import Call
-from dcg_net.agent.jobs.optimize import Memory, Settings, SolveQP
-from dcg_net.apps import QP, Solution
-from dcg_net.optimize.termination.optimality import Tolerance
-from dcg_net.solvers.options import SolverOptions
-from tests.optimize.problems import Whole, central
-from tests.problems import whole
+from dcg_net.agent import api
+from dcg_net.apps import Solution, solve_nlp, solve_qp
 from tests.sim.loops import LoopWorld
 from tests.sim.oracles import require
-from tests.sim.plan import draw
+from tests.sim.plan import PATIENCE
+from tests.sim.programs import TIES, Program
+from tests.sim.world import Life
 
-BOUND = 0.2
-SETTINGS = Settings(SolverOptions(relay=100), Tolerance(1e-8, 0), 200)
+TOLERANCE = 1e-8
+ERROR = 100 * TOLERANCE
+"""Variables and costs are of about unit size."""
 
 
-def plans(first=0):
-    """Those of the usual schedules that are loops with steps."""
-    drawn = map(draw, itertools.count(first))
-    return (plan for plan in drawn if plan.kind == "loop" and plan.stepped)
+@dataclass
+class Answer:
+    life: Life
+    problem: tuple
+    solution: Solution
+    warm: bool
+    returned: float
 
 
 class OptimizingWorld(LoopWorld):
     def __init__(self, plan):
         super().__init__(plan)
-        self.steps, self._answers = 3, {}
+        rng = self.chance("optimizing")
+        self.nonlinear = plan.kind == "nlp"
+        self.steps = 2 if self.nonlinear else rng.randint(2, 4)
+        # Time for more rounds than a solve's, but being late must not outlast patience.
+        self.period = min(self.period * (4 if self.nonlinear else 2), PATIENCE / 5)
+        self.ties, self.relay = rng.choice(TIES), rng.choice([0, 100])
+        self.answers, self._starts, self._crashes = [], {}, {}
+        self.posed = cache(self._posed)
+
+    def play(self):
+        """A call takes the time that it waited for the agent's thread off its deadline."""
+        with mock.patch.object(api, "time", SimpleNamespace(monotonic=self.loop.time)):
+            return super().play()
 
     def program(self, step):
         return ["optimize"]
 
-    def _blocks(self, problem):
-        """Only the vectors change while the indices stay."""
-        blocks, first = (
-            super()._blocks(problem),
-            super()._blocks((problem[0] % len(self.plan.jobs), 0)),
-        )
-        return [kept.with_rhs(new.s) for kept, new in zip(first, blocks, strict=True)]
+    def _model(self, problem):
+        """Two samples in a row have the same matrices."""
+        return problem[0] // 2 % len(self.plan.jobs)
+
+    def _posed(self, problem):
+        """Now and then a sample repeats the last, so that a call may go on where one stopped."""
+        model, step = self._model(problem), problem[0]
+        sample = step - (step % 2 and self.chance("repeat", step).random() < 0.3)
+        sets, seed = [block.indices for block in self.plan.jobs[model][0]], self.plan.seed
+        return Program(sets, self.ties, self.nonlinear, (seed, 0, model), (seed, 1, sample))
 
     async def _call(self, life, problem, kind, deadline):
-        """Each agent has its block's variables, and one of its own."""
-        name, node = life.process.name, life.node
-        block, record = self.task(name, problem).block, self.record(name, problem, deadline)
-        S = self.blocks(problem)[self.plan.names.index(name)].S
-        shared = {int(index): k for k, index in enumerate(block.indices)}
-        B = block_diag(S @ np.eye(block.s.size), 1)
-        qp = QP(B=B, c=-np.append(block.s, 1), lb=-BOUND, ub=BOUND, shared=shared)
-        indices, start = self._answers.get(node, (None, None))
-        start = start if np.array_equal(indices, block.indices) else None
-        memory = node.memories.setdefault(Memory, Memory())
-        work = SolveQP(qp, start, SETTINGS, memory, deadline is not None)
+        name, model = life.process.name, self._model(problem)
+        part = self.posed(problem).parts[self.plan.names.index(name)]
+        cold = self.chance("cold", problem).random() < 0.15
+        start = None if cold else self._starts.get((life, model))
+        if self.nonlinear:
+            solve, own = solve_nlp, part.nlp(self.chance("hessian", name).random() < 0.8)
+        else:
+            solve, own = solve_qp, part.qp()
+        record, step = self.record(name, problem, deadline), problem[0]
         try:
-            outcome = await node.run(work, Call(problem[0], deadline))
-            self._answers[node] = block.indices, outcome
+            outcome = self._starts[life, model] = await solve(
+                api.attach(life.node),
+                own,
+                start=start,
+                step=step if self.plan.stepped else None,
+                deadline=deadline,
+                relay=self.relay,
+            )
+            self.answers.append(Answer(life, problem, outcome, start is not None, self.loop.time()))
         except DcgError as error:
             outcome = error
         self.conclude(record, outcome)
         return outcome
 
+    def _kill(self, name, fault, power_cut=False):
+        self._crashes[self.now(name)] = self.loop.time()
+        return super()._kill(name, fault, power_cut)
+
     def check_answers(self):
-        solved = [record for record in self.records if isinstance(record.outcome, Solution)]
-        for problem in dict.fromkeys(record.problem for record in solved):
-            blocks, copies, endings = self.blocks(problem), {}, set()
-            S, s = whole(blocks)
-            S, box = S @ np.eye(s.size), np.full(s.size, BOUND)
-            best = central(Whole(S, -s, np.eye(s.size), -box, box))
-            for record in (record for record in solved if record.problem == problem):
-                part, indices = record.outcome, blocks[self.plan.names.index(record.name)].indices
-                endings.add((part.status, part.steps, part.iterations, repr(part.cost)))
-                require(part.status in ("converged", "deadline"), f"not converged: {part.message}")
-                error = abs(part.x - np.append(best[indices], BOUND)).max()
-                require(error < 1e-6 or not part.converged, f"wrong answer: {problem}")
-                for index, value in zip(indices, part.x, strict=False):
-                    require(copies.setdefault(index, value) == value, "differing copies")
-            require(len(endings) == 1, f"differing endings: {endings}")
+        for answer in self.answers:
+            self._check_optimum(answer)
+        for earlier, later in itertools.combinations(self.answers, 2):
+            # If all who had an answer have crashed, the others begin that optimization anew.
+            forgotten = self._crashes.get(earlier.life, math.inf) <= later.returned
+            if earlier.problem == later.problem and not forgotten:
+                self._check_agreement(earlier, later)
+
+    def _place(self, answer):
+        return self.plan.names.index(answer.life.process.name)
+
+    def _check_optimum(self, answer):
+        solution, program = answer.solution, self.posed(answer.problem)
+        where = f"{answer.life.process.name} in {answer.problem}"
+        timed = any(r.problem == answer.problem and r.deadline is not None for r in self.records)
+        stopped = timed and solution.status == "deadline"
+        require(solution.converged or stopped, f"not converged: {where}: {solution.message}")
+        part, x = program.parts[self._place(answer)], solution.x
+        if solution.converged:
+            best, cost, margin = program.optimum
+            # An interior point stays a gap ÷ multiplier off a weakly active limit. A QP's is exact.
+            allowed = ERROR + self.nonlinear * TOLERANCE / max(margin, TOLERANCE**0.5)
+            error = abs(part.u(x) - best[self._place(answer)]).max()
+            require(error <= allowed, f"wrong answer: {where} is off by {error:.1e}")
+            error = abs(solution.cost - cost)
+            require(error <= ERROR * (1 + abs(cost)), f"wrong cost: {where} is off by {error:.1e}")
+        require(((part.lb <= x) & (x <= part.ub)).all(), f"out of bounds: {where}")
+
+    def _check_agreement(self, *answers):
+        solutions = [answer.solution for answer in answers]
+        endings = {(s.status, s.steps, s.iterations, repr(s.cost)) for s in solutions}
+        require(len(endings) == 1, f"differing endings: {endings} in {answers[0].problem}")
+        one, other = map(self._copies, answers)
+        for tie in sorted(one.keys() & other.keys()):
+            require(one[tie] == other[tie], f"differing copies: {tie} in {answers[0].problem}")
+
+    def _copies(self, answer):
+        """The bits of its shared variables, and of its coupling rows' multipliers."""
+        part, solution = self.posed(answer.problem).parts[self._place(answer)], answer.solution
+        rows = zip(part.indices, solution.lam, strict=True)
+        return {f"name {name}": solution.x[at].tobytes() for name, at in part.shared.items()} | {
+            f"row {row}": multiplier.tobytes() for row, multiplier in rows
+        }

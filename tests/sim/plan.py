@@ -30,6 +30,10 @@ SHARES = [
     *["loop", "serving", "jobs", "jobs", "regrouping"],
     *["loop", "serving", "regrouping", "jobs", "loop"],
 ]
+OPTIMIZATIONS = ["qp", "nlp"]
+IN_TWELVE = {2: "qp", 5: "nlp", 7: "qp"}
+"""By a seed's remainder. The other seeds are divided as in SHARES. An NLP costs the most."""
+LOOPS = ["loop", *OPTIMIZATIONS]
 KINDS = [
     *["kill"] * 4,
     *["power cut"] * 2,
@@ -63,7 +67,8 @@ class Plan:
     ways_in: dict[str, list[str]]
     faults: list[Fault] = field(default_factory=list)
     kind: str = "jobs"
-    """Or loop, serving or regrouping. These take only index sets and options from `jobs`."""
+    """Or loop, qp, nlp, serving or regrouping. These take at most index sets and options from
+    `jobs`."""
     stepped: bool = True
     """Whether a loop's calls have steps. Without them, nobody skips a call or crashes."""
     firewalled: set = field(default_factory=set)
@@ -93,14 +98,15 @@ class Plan:
 
 def draw(seed, kind=None):
     rng = random.Random(seed)
-    names = rng.sample("abcdefghij", rng.choice([2, 3, 3, 3, 4, 4, 4, 5, 5, 7]))
+    kind = kind or IN_TWELVE.get(seed % 12) or SHARES[seed % len(SHARES)]
+    sizes = [2, 3, 3, 3, 4, 4, 5] if kind == "nlp" else [2, 3, 3, 3, 4, 4, 4, 5, 5, 7]
+    names = rng.sample("abcdefghij", rng.choice(sizes))
     jobs, sets = [], _index_sets(rng, len(names))
     for _ in range(rng.choice([1, 1, 1, 1, 2, 2, 3])):
         jobs.append((random_blocks(sets, rng.getrandbits(32)), rng.choice(OPTIONS)))
         sets = rng.choice([sets, _index_sets(rng, len(names))])
     ways_in = {name: [rng.choice(names[:k])] if k else [] for k, name in enumerate(names)}
-    plan = Plan(seed, names, jobs, ways_in)
-    plan.kind = kind or SHARES[seed % len(SHARES)]
+    plan = Plan(seed, names, jobs, ways_in, kind=kind)
     plan.launched = rng.random() < 0.2 and plan.kind == "jobs"
     operators = 0.15 if plan.kind == "loop" else 0.05
     plan.operators = tuple(name for name in names if rng.random() < operators)
@@ -121,7 +127,11 @@ def _spread_faults(rng, plan):
     first.changes = False
     if first.after[0] != "started":
         first.after = rng.choice(["began", "returned"]), rng.randint(1, 3 * agents)
-    if plan.kind == "loop" and rng.random() < 0.2:
+    if plan.kind in OPTIMIZATIONS and first.after[0] != "started":  # fewer calls, of more rounds
+        first.after = rng.choice([("began", 1), ("began", agents), ("returned", 1)])
+        longest = 250 if plan.kind == "nlp" else 80
+        first.deliveries = rng.randrange(rng.choice([10, longest, longest]) * agents)
+    if plan.kind in LOOPS and rng.random() < 0.2:
         plan.stepped = False
         plan.faults = [f for f in plan.faults if f.kind not in ("kill", "power cut")]
 

@@ -1,10 +1,12 @@
 """Random schedules, and evidence that the simulator can be believed."""
 
+import dataclasses
 import os
 import subprocess
 import sys
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from dcg_net.agent.jobs.order import Order
@@ -13,9 +15,13 @@ from dcg_net.agent.membership.assembly import Assembly
 from dcg_net.agent.serving.server import Server
 from dcg_net.net import link
 from tests.daemons import WAIT
-from tests.sim.kinds import played
+from tests.sim import optimizing
+from tests.sim.kinds import WORLDS, played
 from tests.sim.oracles import Violation
 from tests.sim.plan import draw
+
+SPOILED = 139
+"""Two agents, with a shared name and a coupling row."""
 
 
 def play(seeds, kind=None):
@@ -68,19 +74,28 @@ def test_a_lone_agent_dies_after_its_part_of_the_agreement_and_before_the_others
     assert [world.now(name).error.missing for name in "cj"] == [("e",), ("e",)]
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(4), pytest.param(range(4, 60), marks=pytest.mark.slow)], ids=str
-)
-def test_loops_that_optimize(seeds):
-    assert play(seeds, "optimizing")["converged"] > len(seeds) / 2
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["qp", "nlp"])
+def test_loops_that_optimize(kind):
+    assert play(range(30), kind)["converged"] >= 24
+
+
+@pytest.mark.xfail(strict=True, raises=Violation, reason="Its empty kappa is refused as a start.")
+def test_an_nlp_goes_on_from_a_deadline_that_came_before_its_first_callback():
+    assert play([42], "nlp")["converged"]
+
+
+def test_the_quick_set_has_every_kind():
+    assert {draw(seed).kind for seed in range(20)} == set(WORLDS)
 
 
 @pytest.mark.slow
-def test_a_seed_replays_exactly_in_another_process(pytestconfig):
-    world = played(13)
+@pytest.mark.parametrize("seed", [13, 50, 65])
+def test_a_seed_replays_exactly_in_another_process(pytestconfig, seed):
+    world = played(seed)
     assert len(world.struck) > 1
     output = subprocess.check_output(
-        [sys.executable, "-m", "tests.sim", "--replay", "13"],
+        [sys.executable, "-m", "tests.sim", "--replay", str(seed)],
         cwd=pytestconfig.rootpath,
         env=os.environ | {"PYTHONHASHSEED": "1"},
         text=True,
@@ -126,6 +141,32 @@ def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkey
 def test_the_simulator_catches_a_minority_that_may_regroup(monkeypatch):
     monkeypatch.setattr(Assembly, "_is_quorum", lambda assembly, some, votes: bool(some))
     assert any(violates(seed, "regrouping", "split swarm") for seed in range(200))
+
+
+@pytest.mark.parametrize("kind", ["qp", pytest.param("nlp", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("field", "spoil", "violation"),
+    [
+        ("x", lambda x: x + 1e-5, "wrong answer"),
+        ("x", lambda x: np.nextafter(x, 0), "differing copies: name"),
+        ("lam", lambda lam: np.nextafter(lam, np.inf), "differing copies: row"),
+        ("cost", lambda cost: cost + 1e-3, "wrong cost"),
+        ("steps", lambda steps: steps + 1, "differing endings"),
+        ("status", lambda _: "stagnated", "not converged"),
+    ],
+)
+def test_the_simulator_catches_one_agents_spoiled_solution(
+    monkeypatch, kind, field, spoil, violation
+):
+    async def spoiled(agent, part, **arguments):
+        solution = await solve(agent, part, **arguments)
+        if agent.name != draw(SPOILED, kind).names[0]:
+            return solution
+        return dataclasses.replace(solution, **{field: spoil(getattr(solution, field))})
+
+    solve = getattr(optimizing, f"solve_{kind}")
+    monkeypatch.setattr(optimizing, f"solve_{kind}", spoiled)
+    assert violates(SPOILED, kind, violation)
 
 
 def wrongly_paired(seed):

@@ -23,7 +23,7 @@ from dcg_net.solvers.task import Task
 from tests.sim.loop import PROCESS, Hang, Process, VirtualLoop
 from tests.sim.network import Network
 from tests.sim.oracles import judge
-from tests.sim.plan import PATIENCE
+from tests.sim.plan import LOOPS, PATIENCE
 
 PORT = 7001
 
@@ -330,7 +330,7 @@ class World(logging.Handler):
         plan = self.plan
         crashes = sum(fault.kind in ("kill", "power cut") for fault in plan.faults)
         whole = all(nx.is_connected(plan.neighbors(job)) for job in range(len(plan.jobs)))
-        whole = whole and plan.kind != "loop"  # until its first solve, an agent has no neighbors
+        whole = whole and plan.kind not in LOOPS  # until its first job, an agent has no neighbors
         others = [n for n in plan.names if n != name and (name, n) not in plan.firewalled]
         if self.formed and crashes == 1 and not plan.firewalled and not plan.launched:
             self.ways_in[name] = [self.rng.choice(others)]
