@@ -1,6 +1,7 @@
 """Random schedules, and evidence that the simulator can be believed."""
 
 import dataclasses
+import itertools
 import os
 import subprocess
 import sys
@@ -17,11 +18,9 @@ from dcg_net.net import link
 from tests.daemons import WAIT
 from tests.sim import optimizing
 from tests.sim.kinds import WORLDS, played
+from tests.sim.lasting import LAST
 from tests.sim.oracles import Violation
 from tests.sim.plan import draw
-
-SPOILED = 139
-"""Two agents, with a shared name and a coupling row."""
 
 
 def play(seeds, kind=None):
@@ -76,8 +75,14 @@ def test_a_lone_agent_dies_after_its_part_of_the_agreement_and_before_the_others
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["qp", "nlp"])
-def test_loops_that_optimize(kind):
-    assert play(range(30), kind)["converged"] >= 24
+def test_loops_that_optimize_agree_with_a_central_solve(kind):
+    worlds = [played(seed, kind) for seed in range(30)]
+    assert [world.judge() for world in worlds].count("converged") >= 24
+    answers = [(world.relay, answer) for world in worlds for answer in world.answers]
+    seen = {(bool(relay), answer.warm, answer.solution.status) for relay, answer in answers}
+    assert seen >= set(itertools.product([False, True], [False, True], ["converged"]))
+    assert "deadline" in {status for *_, status in seen}
+    assert any(life.crashed for w in worlds for lives in w.lives.values() for life in lives)
 
 
 @pytest.mark.xfail(strict=True, raises=Violation, reason="Its empty kappa is refused as a start.")
@@ -90,12 +95,12 @@ def test_the_quick_set_has_every_kind():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [13, 50, 65])
-def test_a_seed_replays_exactly_in_another_process(pytestconfig, seed):
-    world = played(seed)
-    assert len(world.struck) > 1
+@pytest.mark.parametrize("kind", ["jobs", "qp", "nlp"])
+def test_a_seed_replays_exactly_in_another_process(pytestconfig, kind):
+    worlds = (played(seed, kind) for seed in range(100))
+    world = next(world for world in worlds if len(world.struck) > 1)
     output = subprocess.check_output(
-        [sys.executable, "-m", "tests.sim", "--replay", str(seed)],
+        [sys.executable, "-m", "tests.sim", "--only", kind, "--replay", str(world.plan.seed)],
         cwd=pytestconfig.rootpath,
         env=os.environ | {"PYTHONHASHSEED": "1"},
         text=True,
@@ -160,13 +165,19 @@ def test_the_simulator_catches_one_agents_spoiled_solution(
 ):
     async def spoiled(agent, part, **arguments):
         solution = await solve(agent, part, **arguments)
-        if agent.name != draw(SPOILED, kind).names[0]:
+        if agent.name != plan.names[0]:
             return solution
         return dataclasses.replace(solution, **{field: spoil(getattr(solution, field))})
 
+    plan = next(filter(is_a_pair_with_both_ties, (draw(seed, kind) for seed in range(1000))))
     solve = getattr(optimizing, f"solve_{kind}")
     monkeypatch.setattr(optimizing, f"solve_{kind}", spoiled)
-    assert violates(SPOILED, kind, violation)
+    assert violates(plan.seed, kind, violation)
+
+
+def is_a_pair_with_both_ties(plan):
+    part = WORLDS[plan.kind](plan).posed((LAST, 0)).parts[0]
+    return len(plan.names) == 2 and plan.heals and part.shared and part.indices
 
 
 def wrongly_paired(seed):
