@@ -98,6 +98,9 @@ class OptimizingWorld(LoopWorld):
             forgotten = self._crashes.get(earlier.life, math.inf) <= later.returned
             if earlier.problem == later.problem and not forgotten:
                 self._check_agreement(earlier, later)
+        for answer in self.answers:
+            part, x = self.posed(answer.problem).parts[self._place(answer)], answer.solution.x
+            require(((part.lb <= x) & (x <= part.ub)).all(), f"out of bounds: {answer.problem}")
 
     def _place(self, answer):
         return self.plan.names.index(answer.life.process.name)
@@ -108,8 +111,8 @@ class OptimizingWorld(LoopWorld):
         timed = any(r.problem == answer.problem and r.deadline is not None for r in self.records)
         stopped = timed and solution.status == "deadline"
         require(solution.converged or stopped, f"not converged: {where}: {solution.message}")
-        part, x = program.parts[self._place(answer)], solution.x
         if solution.converged:
+            part, x = program.parts[self._place(answer)], solution.x
             best, cost, margin = program.optimum
             # An interior point stays a gap ÷ multiplier off a weakly active limit. A QP's is exact.
             allowed = ERROR + self.nonlinear * TOLERANCE / max(margin, TOLERANCE**0.5)
@@ -117,7 +120,6 @@ class OptimizingWorld(LoopWorld):
             require(error <= allowed, f"wrong answer: {where} is off by {error:.1e}")
             error = abs(solution.cost - cost)
             require(error <= ERROR * (1 + abs(cost)), f"wrong cost: {where} is off by {error:.1e}")
-        require(((part.lb <= x) & (x <= part.ub)).all(), f"out of bounds: {where}")
 
     def _check_agreement(self, *answers):
         solutions = [answer.solution for answer in answers]
