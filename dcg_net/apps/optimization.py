@@ -10,22 +10,28 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from dcg_net.agent.api import Agent, Caller
 from dcg_net.agent.counted import always_counted
-from dcg_net.agent.jobs.optimize import Memory, Settings, SolveNLP, SolveQP
+from dcg_net.agent.jobs.optimize import Settings, SolveNLP, SolveQP
 from dcg_net.errors import DcgError, InputError
 from dcg_net.optimize.formulation.numbering import remark_on_lone_names
 from dcg_net.optimize.problems.nlp import NLP
+from dcg_net.optimize.problems.part import data_of
 from dcg_net.optimize.problems.qp import QP
 from dcg_net.optimize.problems.solution import Solution
 from dcg_net.optimize.record import Line
 from dcg_net.optimize.termination.optimality import Tolerance
+from dcg_net.optimize.warm_start import WarmStart, is_solution
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.values.arrays import ROUNDING, as_whole
+from dcg_net.values.arrays import ROUNDING, as_vector, as_whole
 from dcg_net.values.checked import checked
 from dcg_net.values.names import counted
 
 Watch = Callable[[Line], object]
+
+_TOLERANCE = 1e-8
 
 
 @always_counted
@@ -33,7 +39,7 @@ async def solve_qp(
     agent: Agent,
     qp: QP,
     *,
-    start: Solution | None = None,
+    start: Solution | ArrayLike | None = None,
     max_steps: int = 200,
     progress: Watch | None = None,
     step: int | None = None,
@@ -42,15 +48,15 @@ async def solve_qp(
 ) -> Solution:
     """Solve a QP together with the other agents, each of which calls this with its own part.
 
-    `start` is an earlier solution. `progress` is called with each step's line of the history, and
-    the other arguments are those of `solve`. Converged means that every row of the KKT conditions
-    holds to `rtol` times the size of its own terms, or to `atol`.
+    `start` is an earlier solution, or an x. `progress` is called with each step's line of the
+    history, and the other arguments are those of `solve`. Converged means that every row of the KKT
+    conditions holds to `rtol` times the size of its own terms, or to `atol`, and x is accurate.
     """
     _check_call("solve_qp", qp, QP, start)
     caller = Caller(agent, step, deadline)
     settings = _settings(checked(SolverOptions, options), None, max_steps, 0.0, progress)
     return await caller.do(
-        SolveQP(qp, start, settings, caller.memory(Memory), deadline is not None)
+        SolveQP(data_of(qp), start, settings, caller.memory(WarmStart), deadline is not None)
     )
 
 
@@ -59,8 +65,8 @@ async def solve_nlp(
     agent: Agent,
     nlp: NLP,
     *,
-    start: Solution | None = None,
-    tolerance: float = 1e-8,
+    start: Solution | ArrayLike | None = None,
+    tolerance: float | None = None,
     max_steps: int = 200,
     regularization: float = 1e-6,
     progress: Watch | None = None,
@@ -71,40 +77,50 @@ async def solve_nlp(
     """Find a KKT point together with the other agents, each of which calls this with its own part.
 
     Converged means that every row of the KKT conditions holds to `tolerance` times the size of its
-    own terms. Where the model is not convex, at least `regularization` is added to its scaled
-    Hessian. The other arguments are those of `solve_qp`.
+    own terms. It defaults to `rtol` if that is given, and else to 1e-8. Where the model is not
+    convex, at least `regularization` is added to its scaled Hessian. The other arguments are those
+    of `solve_qp`.
     """
     _check_call("solve_nlp", nlp, NLP, start)
+    solver = checked(SolverOptions, options)
+    if tolerance is None:
+        tolerance = max(solver.rtol, ROUNDING) if "rtol" in options else _TOLERANCE
     numbers = isinstance(tolerance, Real) and isinstance(regularization, Real)
     if not (numbers and 0 < tolerance < 1 and 0 < regularization < math.inf):
         raise InputError("tolerance must lie between 0 and 1, and regularization above 0.")
     caller = Caller(agent, step, deadline)
-    settings = _settings(
-        checked(SolverOptions, options), tolerance, max_steps, regularization, progress
-    )
-    work = SolveNLP(nlp, start, settings, caller.memory(Memory), deadline is not None)
+    settings = _settings(solver, tolerance, max_steps, regularization, progress)
+    work = SolveNLP(data_of(nlp), start, settings, caller.memory(WarmStart), deadline is not None)
     try:
         return await caller.do(work)
     except DcgError:
-        if work.callbacks.raised is None:
+        if work.evaluator.raised is None:
             raise
-    raise work.callbacks.raised
+    raise work.evaluator.raised
 
 
 def launch_qp(
     parts: Mapping[str, QP],
     *,
+    start: Mapping[str, Solution | ArrayLike] | None = None,
     max_steps: int = 200,
+    deadline: float | None = None,
     peer_timeout: float | None = None,
     patience: float | None = None,
     **options: Any,
 ) -> dict[str, Solution]:
-    """Solve a QP on local daemons, one for each named part. `options` are the solver's."""
+    """Solve a QP on local daemons, one for each named part. `options` are the solver's.
+
+    `start` is what an earlier call returned, or has an x for each name.
+    """
     from dcg_net.swarm.launch import launch
 
     if not (isinstance(parts, Mapping) and all(isinstance(qp, QP) for qp in parts.values())):
         raise InputError("launch_qp takes a dict from each agent's name to its QP.")
-    heights = {qp._height: name for name, qp in parts.items() if qp._has_all_rows and qp._height}
+    if not (start is None or (isinstance(start, Mapping) and start.keys() == parts.keys())):
+        raise InputError("start must be a dict with a Solution or an x for each agent's name.")
+    data = {name: data_of(qp) for name, qp in parts.items()}
+    heights = {qp.height: name for name, qp in data.items() if qp.has_all_rows and qp.height}
     if len(heights) > 1:
         (fewest, one), *_, (most, other) = sorted(heights.items())
         logging.getLogger("dcg_net").warning(
@@ -114,19 +130,25 @@ def launch_qp(
             most,
             other,
         )
-    users = Counter(label for qp in parts.values() for label in qp._shared)
-    for name, qp in parts.items():  # what a daemon logs is not shown
-        remark_on_lone_names(name, [label for label in qp._shared if users[label] == 1])
-    options = checked(SolverOptions, options).model_dump() | {"max_steps": max_steps}
+    users = Counter(label for qp in data.values() for label in qp.shared)
+    for name, qp in data.items():  # what a daemon logs is not shown
+        remark_on_lone_names(name, [label for label in qp.shared if users[label] == 1])
+    options = checked(SolverOptions, options).model_dump()
+    options |= {"max_steps": max_steps, "deadline": deadline}
     arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}
+    for name, given in (start or {}).items():
+        arguments[name]["start"] = given if is_solution(given) else as_vector(given, "start")
     return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)
 
 
 def _check_call(taker: str, part: Any, kind: type, start: Any) -> None:
     if not isinstance(part, kind):
         raise InputError(f"{taker} takes a {kind.__name__}, not a {type(part).__name__}.")
-    if not (start is None or hasattr(start, "lam")):
-        raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
+    is_array = isinstance(start, list | tuple) or hasattr(start, "__array__")
+    if not (start is None or is_array or is_solution(start)):
+        raise InputError(
+            f"start must be an earlier Solution or an x, not a {type(start).__name__}."
+        )
 
 
 def _settings(

@@ -40,6 +40,9 @@ class Portable:
     def _attributes(self) -> dict[str, Any]:
         return vars(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
 
 def pack(value: Any) -> bytes:
     return msgpack.packb(value, default=_encode, unicode_errors="surrogateescape")  # type: ignore[no-any-return]
@@ -144,5 +147,5 @@ def _restore(module: str, name: str, attributes: dict[str, Any]) -> Portable:
     if not (isinstance(kind, type) and issubclass(kind, Portable)):
         raise ValueError(f"unknown type {name!r:.40}")
     value = object.__new__(kind)
-    vars(value).update(attributes)
+    value.__setstate__(attributes)
     return value

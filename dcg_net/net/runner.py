@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from dcg_net.net.link import Link
-from dcg_net.net.stopwatch import Stopwatch
+from dcg_net.solvers.stopwatch import Stopwatch
 
 T = TypeVar("T")
 

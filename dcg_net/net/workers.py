@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dcg_net.net.stopwatch import Stopwatch
 from dcg_net.net.threads import start_thread
 from dcg_net.solvers.collective import Lane, StepName
 from dcg_net.solvers.preconditioners import superlu
+from dcg_net.solvers.stopwatch import Stopwatch
 
 T = TypeVar("T")
 

@@ -1,27 +1,47 @@
 """The rounds of an optimization, which treats the whole swarm as one problem."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from dcg_net.problem.block import Block
-from dcg_net.solvers.collective import Collective, Lane
-from dcg_net.solvers.elimination import along_tree
-from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.reduction import Max, Sum
+from dcg_net.optimize.formulation.layout import Links
+from dcg_net.optimize.parameters import Factorization
+from dcg_net.solvers.collective import Collective, Lane, Records, Rider
+from dcg_net.solvers.reduction import Flag, Max, Sum
 from dcg_net.solvers.result import Status
-from dcg_net.solvers.solver import Solver
-from dcg_net.solvers.task import Progress, Task
-from dcg_net.solvers.verdict import Verdict
-from dcg_net.values.arrays import Indices, Vector
+from dcg_net.solvers.task import Progress
+from dcg_net.values.arrays import Vector
 
 T = TypeVar("T")
 
-LONG = 20_000
-"""Entries of a matrix, beyond which a step on it runs beside the event loop."""
+Reason = Literal["infeasible", "unbounded"]
+
+
+class Conflict(NamedTuple):
+    agents: list[str]
+    own: list[tuple[str, int]]
+    """This agent's constraints in it, by argument and position."""
+
+
+class Ended(Exception):
+    """Raised by all agents at the same point: there will be no further step."""
+
+    def __init__(
+        self,
+        status: Status,
+        message: str,
+        reason: Reason | None = None,
+        conflict: Conflict | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.status, self.message, self.reason, self.conflict = status, message, reason, conflict
+
+
+class _Timing(NamedTuple):
+    late: Max[bool]
+    slowest: Max[list[Any]]
+    """The seconds that an agent has computed, and then its rank."""
 
 
 class _Total(NamedTuple):
@@ -32,62 +52,32 @@ class _Greatest(NamedTuple):
     greatest: Max[float]
 
 
-class Ended(Exception):
-    """Raised by all agents at the same point: there will be no further step."""
-
-    def __init__(self, status: Status, message: str) -> None:
-        super().__init__(message)
-        self.status, self.message = status, message
-
-
-class Links(NamedTuple):
-    """Which entries of a vector are held by other agents too, and in which slots."""
-
-    entries: Indices
-    slots: Indices
-
-
-@dataclass
-class Linear:
-    """The linear solver, which keeps its factors from job to job."""
-
-    solver: Solver = field(default_factory=Solver)
-    is_exact: bool = False
-    """Whether its last solve eliminated all along the tree."""
-
-
 class Communicator:
-    def __init__(self, net: Collective, linear: Linear, progress: Progress) -> None:
-        """`progress` is the job's: it counts the linear iterations, and hears of the deadline."""
-        self.net, self.progress = net, progress
+    """Every reduction also tells all agents alike whether any deadline has passed."""
+
+    def __init__(self, net: Collective, progress: Progress, began: float) -> None:
+        """`progress` counts the job's linear iterations. `began` is a reading of the stopwatch."""
+        self.net, self.progress, self._began = net, progress, began
         self.late = False
-        """Whether any agent's deadline had passed at the last round. All agree on that."""
-        self._linear = linear
-        self._solving = Progress()
+        self.slowest = net.names[0]
+        """The agent that had computed longest at the last reduction."""
+        self._rank = net.names.index(net.overlap.name)
 
-    @property
-    def is_exact(self) -> bool:
-        return self._linear.is_exact
+    async def reduce(self, *records: *Records, rider: Rider | None = None) -> tuple[*Records]:
+        computing = self.net.stopwatch.seconds - self._began
+        own = _Timing(self.progress.overdue > 0, [computing, self._rank])
+        reduced = await self.net.reduce(own, *records, rider=rider)
+        self.late, self.slowest = reduced[0].late, self.net.names[reduced[0].slowest[1]]
+        return reduced[1:]
 
-    def hurry(self) -> None:
-        self._solving.overdue = self.progress.overdue
+    async def any(self, holds: object) -> bool:
+        return (await self.reduce(Flag(bool(holds))))[0].anywhere
 
-    async def combine(
-        self, sums: Sequence[Any] = (), highs: Sequence[Any] = ()
-    ) -> tuple[list[float], list[float]]:
-        """Add the `sums` up, and find the greatest of the `highs`, to which NaN is infinite."""
-        greatest = [float(high) if high == high else math.inf for high in highs]
-        own = *map(_Total, map(float, sums)), *map(_Greatest, [self.progress.overdue, *greatest])
-        values = [record[0] for record in await self.net.reduce(*own)]
-        totals, (late, *greatest) = values[: len(sums)], values[len(sums) :]
-        self.late = late > 0
-        return totals, greatest
+    async def sum(self, term: float) -> float:
+        return (await self.reduce(_Total(float(term))))[0].total
 
-    async def sum(self, *terms: Any) -> list[float]:
-        return (await self.combine(terms))[0]
-
-    async def max(self, *terms: Any) -> list[float]:
-        return (await self.combine((), terms))[1]
+    async def max(self, value: float) -> float:
+        return (await self.reduce(_Greatest(float(value))))[0].greatest
 
     def check_time(self) -> None:
         if self.late:
@@ -115,39 +105,6 @@ class Communicator:
             counts[:, at] += values == greatest[:, at]
         return greatest + 0.0, counts  # which makes every zero positive
 
-    async def local(self, step: Callable[[], T], entries: int, lane: Lane = "set-up") -> T:
-        return step() if entries <= LONG else await self.net.offload(step, lane)
-
-    async def one_pass(
-        self, block: Block, options: SolverOptions, *flags: Any
-    ) -> tuple[Vector | None, list[float]]:
-        """Along the tree. There is no x if it cannot ride, or any agent raises a flag."""
-        net, solver, task = self.net, self._linear.solver, Task(block, options)
-        ridden = None
-        if not any(flags):
-            ridden = solver.along_tree.ride(net, task, await solver.study(net, task))
-        own = map(_Greatest, [self.progress.overdue, *map(float, flags)])
-        late, *highs = (record[0] for record in await net.reduce(*own, rider=ridden))
-        self.late = late > 0
-        if ridden is None or ridden.trouble:
-            return None, highs
-        self.progress.iterations += 1
-        return ridden.x, highs
-
-    async def solve(self, block: Block, options: SolverOptions) -> Verdict:
-        """A whole linear solve within this job."""
-        net, linear, solver = self.net, self._linear, self._linear.solver
-        task = Task(block, options, estimate_condition=False)
-        self._solving = task.progress
-        task.progress.timed = self.progress.timed
-        self.hurry()
-        study = await solver.study(net, task)
-        ridden = solver.along_tree.ride(net, task, study)
-        (facts,) = await net.reduce(solver.facts(net, task, study), rider=ridden)
-        verdict = await solver.solve(net, task, study, facts, ridden, lambda phase: None)
-        # Separate groups may differ in what they ran, but not in the facts.
-        linear.is_exact = along_tree.is_chosen(options, facts) and options.allows_relay(
-            facts.exact_relay
-        )
-        self.progress.iterations += verdict.iterations
-        return verdict
+    async def local(self, task: Callable[[], T], entries: int, lane: Lane = "set-up") -> T:
+        """Run a task on so many matrix entries, beside the event loop if it is a long one."""
+        return task() if entries <= Factorization.LONG else await self.net.offload(task, lane)

@@ -4,18 +4,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dcg_net.optimize.formulation.problem import Point
+from dcg_net.optimize.parameters import Optimality
 from dcg_net.optimize.termination.optimality import Report
 
 Line = dict[str, float]
 
-_ROUGH = 1e-3
-"""Above this error a later point counts as better, since the worst row says little."""
+_KEPT = 4
+"""Agents are at most one round apart, and a round keeps fewer points than this."""
 
 
 class Kept(NamedTuple):
     point: Point
     report: Report
     steps: int
+    uncertainty: float | None = None
+    """Of an accepted solution: how far x may be off, relative to its size."""
+    is_tested: bool = True
+    """Otherwise the report has the method's own errors."""
 
 
 class Record:
@@ -37,31 +42,44 @@ class Record:
 
     def go_back(self, number: int) -> None:
         """To a point that all agents have."""
-        self.number, (_, report, self.steps) = number, self.kept[number]
+        self.number, (_, report, self.steps, *_) = number, self.kept[number]
         self.history = [line for line in self.history if line["step"] < self.steps]
         self.history.append({"step": self.steps, **report._asdict()})
 
-    def consider(self, point: Point, report: Report, is_guess: bool = False) -> None:
+    def consider(
+        self, point: Point, report: Report, is_guess: bool = False, is_tested: bool = True
+    ) -> None:
         """A guess counts only by its error, as it may be wild."""
+        self._write(report)
+        least = self.best.report.error if self.kept else report.error
+        is_rough = least > Optimality.ROUGH and report.error < 1 / Optimality.ROUGH
+        if report.error <= least or (is_rough and not is_guess):
+            self._keep(Kept(point, report, self.steps, None, is_tested))
+
+    def amend(self, point: Point, report: Report) -> None:
+        """The best point has had the full test after all."""
+        self._keep(Kept(point, report, self.best.steps))
+
+    @property
+    def is_solved(self) -> bool:
+        return bool(self.kept) and self.best.uncertainty is not None
+
+    def accept(self, point: Point, report: Report, uncertainty: float | None = 0.0) -> None:
+        """Make this the answer. Only with an `uncertainty` is it a solution."""
+        self._write(report)
+        self._keep(Kept(point, report, self.steps, uncertainty))
+
+    def _write(self, report: Report) -> None:
         if self.history and self.history[-1]["step"] != self.steps:
             self.flush()
         elif self.history:
             self.history.pop()
         self.history.append({"step": self.steps, **report._asdict()})
-        least = self.best.report.error if self.kept else report.error
-        if report.error <= least or (least > _ROUGH and report.error < 1 / _ROUGH and not is_guess):
-            self._keep(point, report)
 
-    def settle_for(self, point: Point, report: Report) -> None:
-        """With nothing kept, this is the answer, even if its figures are not known."""
-        self.consider(point, report)
-        if not self.kept:
-            self._keep(point, report)
-
-    def _keep(self, point: Point, report: Report) -> None:
+    def _keep(self, kept: Kept) -> None:
         self.number += 1
-        self.kept.pop(self.number - 2, None)
-        self.kept[self.number] = Kept(point, report, self.steps)
+        self.kept.pop(self.number - _KEPT, None)
+        self.kept[self.number] = kept
 
     def flush(self) -> None:
         """Show the latest line, which no refinement will change any more."""

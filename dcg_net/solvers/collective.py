@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar, TypeVarTuple
 
 from dcg_net.problem.overlap import Overlap
+from dcg_net.solvers.stopwatch import Stopwatch
 from dcg_net.values.arrays import Indices, Vector
 
 T = TypeVar("T")
@@ -75,6 +76,7 @@ class Collective(Protocol):
     groups: int
     is_root: bool
     """True for one agent in each group."""
+    stopwatch: Stopwatch
 
     def exchange(self, v: Vector) -> Awaitable[object]:
         """Add `v` up in place over the neighbors that share its entries; each row, if 2-D."""

@@ -6,12 +6,12 @@ A `NamedTuple` declares how each of its fields is combined over the agents:
         length: Min[float]
         slope: Sum[float]
 
-`Collective.reduce` takes each agent's instance, and returns the swarm's.
+`Collective.reduce` takes each agent's instance, and returns the swarm's. A field may be a record.
 """
 
 import zlib
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from operator import add
 from typing import Annotated, Any, NamedTuple, TypeVar, get_type_hints
 
@@ -37,10 +37,21 @@ def _add_digests(one: int, other: int) -> int:
     return (one + other) % PRIME
 
 
+def _add_each(one: list[Any], other: list[Any]) -> list[Any]:
+    return list(map(add, one, other))
+
+
+def _greater_each(one: list[Any], other: list[Any]) -> list[Any]:
+    return list(map(_greater, one, other))
+
+
 Sum = Annotated[T, add]
 Max = Annotated[T, _greater]
 """A NaN at any agent gives NaN. Lists are compared entry by entry, the first deciding."""
 Min = Annotated[T, _lesser]
+Sums = Annotated[list[float], _add_each]
+Maxima = Annotated[list[float], _greater_each]
+"""These two combine lists of one length, each entry by itself."""
 Same = Annotated[int, _same]
 """The number that all agents have, or 0 if any two differ."""
 Checksum = Annotated[int, _add_digests]
@@ -61,16 +72,16 @@ Encoded = list[list[Any] | None]
 
 
 def encode(records: Sequence[Any]) -> Encoded:
-    return [[_layout(record.__class__)[0], *record] for record in records]
+    return [[_layout(record.__class__).tag, *record] for record in records]
 
 
 def combine(records: Sequence[Any], ours: Encoded, theirs: Encoded) -> Encoded:
     """Combine two partial results, in the way that the types of this agent's `records` declare."""
     combined: Encoded = []
     for record, one, other in zip(records, ours, theirs, strict=True):
-        tag, operators = _layout(record.__class__)
+        tag, operators, _ = _layout(record.__class__)
         if one and other and one[0] == other[0] == tag:
-            combined.append([op(a, b) for op, a, b in zip(operators, one, other, strict=True)])
+            combined.append([tag, *_each(operators, one[1:], other[1:])])
         else:
             combined.append(None)
     return combined
@@ -79,11 +90,32 @@ def combine(records: Sequence[Any], ours: Encoded, theirs: Encoded) -> Encoded:
 def decode(records: Sequence[Any], total: Encoded) -> Any:
     """Return the swarm's records. One is None if the agents are at different kinds of job."""
     pairs = zip(records, total, strict=True)
-    return tuple(values and record._make(values[1:]) for record, values in pairs)
+    return tuple(values and _made(record.__class__, values[1:]) for record, values in pairs)
+
+
+class _Layout(NamedTuple):
+    tag: int
+    operators: list[Callable[[Any, Any], Any]]
+    nested: dict[int, type]
+    """The fields that are records, by position."""
 
 
 @cache
-def _layout(kind: type) -> tuple[int, list[Callable[[Any, Any], Any]]]:
+def _layout(kind: type) -> _Layout:
     hints = get_type_hints(kind, include_extras=True)
-    tag = zlib.crc32(" ".join(hints).encode())
-    return tag, [_same, *(hint.__metadata__[0] for hint in hints.values())]
+    nested = {k: hint for k, hint in enumerate(hints.values()) if not hasattr(hint, "__metadata__")}
+    operators = [
+        partial(_each, _layout(hint).operators) if k in nested else hint.__metadata__[0]
+        for k, hint in enumerate(hints.values())
+    ]
+    return _Layout(zlib.crc32(" ".join(hints).encode()), operators, nested)
+
+
+def _each(operators: list[Any], one: Sequence[Any], other: Sequence[Any]) -> list[Any]:
+    return [op(a, b) for op, a, b in zip(operators, one, other, strict=True)]
+
+
+def _made(kind: Any, values: Sequence[Any]) -> Any:
+    if nested := _layout(kind).nested:
+        values = [_made(nested[k], v) if k in nested else v for k, v in enumerate(values)]
+    return kind._make(values)

@@ -4,10 +4,12 @@ import itertools
 
 import numpy as np
 
-from dcg_net.agent.jobs.optimize import Memory, Settings, SolveNLP, SolveQP
+from dcg_net.agent.jobs.optimize import Settings, SolveNLP, SolveQP
 from dcg_net.agent.jobs.work import Haste, NewIndices
 from dcg_net.apps import QP, split_qp
+from dcg_net.optimize.problems.part import data_of
 from dcg_net.optimize.termination.optimality import Tolerance
+from dcg_net.optimize.warm_start import WarmStart
 from dcg_net.solvers.options import SolverOptions
 from tests.solvers.memory import connect, run_together
 
@@ -29,8 +31,8 @@ def optimize(parts, start=None, max_steps=200, memories=None, **options):
     works = {}
     for name in sorted(parts):
         kind = SolveQP if isinstance(parts[name], QP) else SolveNLP
-        memory = memories.setdefault(name, Memory())
-        works[name] = kind(parts[name], start and start[name], settings, memory, False)
+        memory = memories.setdefault(name, WarmStart())
+        works[name] = kind(data_of(parts[name]), start and start[name], settings, memory, False)
     while True:
         none, solve_id = np.zeros(0, int), str(next(_attempts))
         nets = connect({k: none if w.indices is None else w.indices for k, w in works.items()})

@@ -45,7 +45,7 @@ def test_a_model_with_no_constraints_and_no_start():
     ("change", "cause"),
     [
         ({"p": None}, "has 2 parameters. Give p"),
-        ({"p": [1]}, "p has 1 entries, but must have 2"),
+        ({"p": [1, 2, 3]}, "p has 3 entries, but must have 2"),
         ({"ubg": [1, 2, 3]}, "ubg has 3 entries, but must have 2"),
         ({"model": {"f": 1}}, "takes a dict such as"),
         ({"model": {"x": [1.0]}}, "must be an SX or MX symbol"),

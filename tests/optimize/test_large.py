@@ -1,5 +1,6 @@
 """Public problems with published optima, and a large sparse one."""
 
+import casadi
 import numpy as np
 import power_flow
 import pytest
@@ -46,7 +47,8 @@ def test_optimal_power_flow(public_data):
                 pytest.approx(optimum, rel=1e-4),
             )
             area, x = areas[name], solution.x
-            values = np.r_[x, parts[name]._constraints(x)]
+            rows = casadi.Function("g", [area["model"]["x"]], [area["model"]["g"]])(x)
+            values = np.r_[x, rows.full().ravel()]
             assert (np.r_[area["lbx"], area["lbg"]] - 1e-6 <= values).all()
             assert (values <= np.r_[area["ubx"], area["ubg"]] + 1e-6).all()
         ratios.append(solution.steps / ipopt(**power_flow.model(**grid))[1])

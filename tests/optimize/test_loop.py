@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dcg_net.apps import NLP, QP, solve_nlp, solve_qp, split_qp
-from dcg_net.optimize.kkt import partitioned as factors
+from dcg_net.optimize.kkt import system
 from tests.agent.calls import eventually, outcomes, trio
 from tests.agent.gates import Gate
 from tests.optimize.memory import optimize, whole
@@ -39,7 +39,7 @@ def test_an_unchanged_active_set_keeps_its_factors(monkeypatch):
     memories = {}
     plan = optimize(chain_at(0.8, -0.6, 0.5), memories=memories)
     assert np.count_nonzero(plan["a0"].z_box) > 1
-    monkeypatch.delattr(factors.PartitionedKKT, "factor")
+    monkeypatch.delattr(system, "LocalFactor")
     plan = optimize(chain_at(0.801, -0.6, 0.5), plan, memories=memories)
     check(plan.values(), 0.801, -0.6, 0.5)
     assert plan["a0"].steps == 1
@@ -96,7 +96,7 @@ def test_a_stopped_solve_is_not_gone_on_with_once_one_agents_limits_have_changed
     parts = split_qp(*problem, 3)
     for _ in range(6):
         plan = optimize(parts, plan, max_steps=2, memories=memories)
-    assert all(memory.stopped.bookmark.course for memory in memories.values())
+    assert all(memory.paused.state for memory in memories.values())
     name = min(parts)
     parts[name] = parts[name].with_vectors(lb=-1e3, ub=np.inf)
     for _ in range(20):

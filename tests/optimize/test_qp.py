@@ -169,7 +169,7 @@ def test_a_new_b_is_never_dropped():
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [({"qp": {"B": 1}}, "takes a QP, not a dict"), ({"start": np.zeros(1)}, "earlier Solution")],
+    [({"qp": {"B": 1}}, "takes a QP, not a dict"), ({"start": {"x": 0}}, "earlier Solution")],
 )
 def test_arguments_of_another_kind_are_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):

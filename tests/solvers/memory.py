@@ -8,7 +8,6 @@ import numpy as np
 
 from dcg_net.net.messages import Member
 from dcg_net.net.rounds import Traffic
-from dcg_net.net.stopwatch import Stopwatch
 from dcg_net.net.topology import find_place
 from dcg_net.problem.overlap import find_overlap, to_runs
 from dcg_net.solvers.collective import Trouble
@@ -16,6 +15,7 @@ from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.reduction import combine, decode, encode
 from dcg_net.solvers.result import join
 from dcg_net.solvers.solver import Solver
+from dcg_net.solvers.stopwatch import Stopwatch
 from dcg_net.solvers.task import Task
 from dcg_net.solvers.verdict import Account, build_result
 from dcg_net.values.names import numbered

@@ -1,9 +1,9 @@
 """An optimization as one job's work."""
 
-import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,63 +11,55 @@ from dcg_net.agent.jobs.solve import terms_of
 from dcg_net.agent.jobs.work import Haste, NewIndices, Work
 from dcg_net.errors import DcgError
 from dcg_net.net.channel import Channel
-from dcg_net.optimize.communicator import Communicator, Ended, Linear
+from dcg_net.optimize.communicator import Communicator, Conflict, Ended
 from dcg_net.optimize.formulation import numbering
-from dcg_net.optimize.formulation.model import Run
-from dcg_net.optimize.formulation.numbering import Numbering
-from dcg_net.optimize.formulation.problem import Answer, Coupling, Point, Problem, given_start
-from dcg_net.optimize.nlp.barrier import optimize_nlp
-from dcg_net.optimize.nlp.callbacks import Callbacks
-from dcg_net.optimize.problems.nlp import NLP
-from dcg_net.optimize.problems.part import Part, digest
-from dcg_net.optimize.problems.qp import QP
+from dcg_net.optimize.formulation.problem import Point, Problem
+from dcg_net.optimize.nlp.evaluator import Evaluator
+from dcg_net.optimize.nlp.solve import NLPMethod
+from dcg_net.optimize.parameters import Factorization, Optimality
+from dcg_net.optimize.problems.nlp import NLPData
+from dcg_net.optimize.problems.part import PartData, digest
+from dcg_net.optimize.problems.qp import QPData
 from dcg_net.optimize.problems.solution import Solution
-from dcg_net.optimize.qp import model as quadratic
-from dcg_net.optimize.qp import solve as optimizer
-from dcg_net.optimize.qp.model import Matrices
-from dcg_net.optimize.qp.solve import Bookmark, QPCache, Start
-from dcg_net.optimize.record import Kept, Line, Record
+from dcg_net.optimize.qp.solve import Opening, QPMethod
+from dcg_net.optimize.record import Line, Record
+from dcg_net.optimize.run import Run
 from dcg_net.optimize.termination.optimality import Report, Tolerance
+from dcg_net.optimize.warm_start import Answer, Paused, Start, WarmStart, given_start, is_solution
+from dcg_net.solvers.advice import relay_hint
 from dcg_net.solvers.digests import fingerprint, key_of
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.reduction import Checksum, Flag, Max, Min, Same
-from dcg_net.solvers.result import Status
 from dcg_net.solvers.task import Progress
+from dcg_net.values.names import listing
 
-_UNKNOWN = Report(*[math.nan] * 4)
-_CONVERGED: tuple[Status, str] = "converged", "The KKT conditions hold to the tolerance."
+_STOPPED = "deadline", "max_iterations"
 
 
 class _Facts(NamedTuple):
+    """A field of the kind `Same` names the attempt from which the agent has something, or is 0."""
+
+    ties: Checksum
     numbered: Same
-    prepared: Same
+    planned: Same
     recorded: Same
     continued: Same
+    paused: Same
+    opened: Min[bool]
     least_number: Min[int]
     iterations: Max[int]
-    inexact: Max[bool]
-    cold: Max[bool]
-    unfinished: Max[bool]
-    moved_on: Max[bool]
-    ties: Checksum
+    relay: Max[int]
+    is_cold: Max[bool]
+    is_unfinished: Max[bool]
+    opening: Opening
 
 
-class _Stopped(NamedTuple):
-    bookmark: Bookmark
-    holds_for: tuple[int, int, bytes]
-    """The attempt that was stopped, the one that had prepared the matrices, and the input."""
+class _Method(Protocol):
+    state: Any
 
+    async def solve(self, how: Start, swarm: Any) -> None: ...
 
-@dataclass
-class Memory:
-    """What an agent keeps from one optimization to the next."""
-
-    linear: Linear = field(default_factory=Linear)
-    numbering: Numbering | None = None
-    own_ties: int = 0
-    known: QPCache | None = None
-    last: Answer | None = None
-    stopped: _Stopped | None = None
+    async def measure(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -93,215 +85,263 @@ class Optimization(Work[Solution]):
     kind: str
 
     def __init__(
-        self, part: Part, start: Any, settings: Settings, memory: Memory, timed: bool, *inputs: Any
+        self,
+        part: PartData,
+        start: Any,
+        settings: Settings,
+        kept: WarmStart,
+        timed: bool,
+        *inputs: Any,
     ) -> None:
-        self._part, self._start, self._settings, self._memory = part, start, settings, memory
+        self._part, self._start, self._settings, self._kept = part, start, settings, kept
         self._record, self._progress = Record(settings.watch), Progress(timed=timed)
-        self._comm: Communicator | None = None
-        self._furthest = 0
-        self._ties = key_of(part._ties, self.kind)
+        self._furthest, self._ties = 0, key_of(part.ties, self.kind)
         self.terms = f"{self.kind} {settings.terms}"
-        vectors = part._lb, part._ub, part._b, *inputs
-        self.digest = digest(self._ties.to_bytes(8), self.terms.encode(), *vectors).to_bytes(8)
-        self._numbering = memory.numbering if memory.own_ties == self._ties else None
+        keys = self._ties.to_bytes(8), part.coupling.to_bytes(8)
+        self._input = digest(*keys, part.lb, part.ub, part.b, *inputs).to_bytes(8)
+        self.digest = digest(self._input, self.terms.encode()).to_bytes(8)
         # Until it has its numbers, an agent with shared names keeps the neighbors that it has.
-        rows = None if part._shared else part._indices
-        self.indices = self._numbering.indices if self._numbering else rows
+        rows = None if part.shared else part.indices
+        self.indices = numbers.indices if (numbers := self._numbering) else rows
+        self._began = time.perf_counter()
+        self._before: tuple[float, dict[str, int]] | None = None
+        """The stopwatch and the traffic."""
+        self._early: tuple[Problem, _Method] | None = None
 
     @property
     def iterations(self) -> int:
         return max(self._furthest, self._record.steps)
 
     async def facts(self, net: Channel, haste: Haste) -> _Facts:
-        record, numbered = self._record, self._numbering.key if self._numbering else 0
-        prepared, recorded = self._prepared(), record.attempt if record.kept else 0
-        last, bounds = self._memory.last, (self._part._lb, self._part._ub)
-        fits = last and last.problem.ties.numbering is self._numbering
-        continued = (
-            last.attempt if last and fits and last.is_continued_by(self._start, bounds) else 0
+        kept, record, settings, is_first = (
+            self._kept,
+            self._record,
+            self._settings,
+            not self._before,
         )
-        stopped = self._memory.stopped
+        self._before = self._before or (net.stopwatch.seconds, vars(net.traffic).copy())
+        comm = Communicator(net, self._progress, self._before[0])
+        self._run = Run(comm, kept.shared, record, settings.tolerance, settings.max_steps)
+        numbers, last, paused = self._numbering, kept.last, kept.paused
+        start, planned = self._given(), kept.shared.plan_on(net, settings.options)
+        last = last if numbers and last and last.is_continued_by(start, self._part) else None
+        goes_on = last and paused and paused[:2] == (last.attempt, self._input)
+        # After a fault the agreement travels light, so that it gets through if anything does.
+        self._early, self.rider, opening = None, None, None
+        if last and planned and is_first and not haste and is_solution(self._start):
+            opening = await self._open_early(last, start)
         return _Facts(
-            numbered,
-            prepared,
-            recorded,
-            continued,
-            record.number,
-            self._progress.iterations,
-            not self._memory.linear.is_exact,
-            self._start is None,
-            getattr(self._start, "status", "") in ("deadline", "max_iterations"),
-            not stopped or stopped.holds_for != (continued, prepared, self.digest),
-            key_of(self._ties, net.overlap.name),
+            ties=key_of(self._ties, net.overlap.name),
+            numbered=numbers.key if numbers else 0,
+            planned=planned,
+            recorded=record.attempt if record.kept else 0,
+            continued=last.attempt if last else 0,
+            paused=last.attempt if last and goes_on and (start.x == last.point.x).all() else 0,
+            opened=opening is not None,
+            least_number=record.number,
+            iterations=self._progress.iterations,
+            relay=net.tree.relay,
+            is_cold=not self._is_warm,
+            is_unfinished=getattr(self._start, "status", "") in _STOPPED,
+            opening=opening or Opening(),
         )
 
-    async def perform(self, net: Channel, agreed: _Facts, haste: Haste, solve_id: str) -> Solution:
-        if agreed.numbered != (key := key_of(agreed.ties)):
+    async def perform(self, net: Channel, swarm: _Facts, haste: Haste, solve_id: str) -> Solution:
+        kept, record, comm = self._kept, self._record, self._run.comm
+        attempt, self._progress.iterations = fingerprint(solve_id.encode()), swarm.iterations
+        if swarm.numbered != (key := key_of(swarm.ties)):
             await self._number(net, key)
-            agreed = agreed._replace(continued=0)
-        self._memory.linear.is_exact = not agreed.inexact
-        comm = self._comm = Communicator(net, self._memory.linear, self._progress)
-        record, settings = self._record, self._settings
-        self._progress.iterations = agreed.iterations
-        run = Run(comm, record, settings.options, settings.tolerance, settings.max_steps)
-        problem, start = await self._open(run, bool(agreed.prepared), haste)
-        if agreed.continued and (last := self._memory.last):
-            start = problem.take_up(last, start)
-        else:
-            start = await problem.agree(comm, start)
-        if haste and agreed.recorded:
-            record.go_back(agreed.least_number)
+            swarm = swarm._replace(planned=0, continued=0, paused=0)
+        if not swarm.planned:
+            assert self.indices is not None
+            await kept.shared.choose(
+                comm, self.indices, self._settings.options, swarm.relay, attempt
+            )
+        is_open = swarm.opened and swarm.planned and swarm.continued
+        problem, method = self._early if self._early and is_open else await self._open(swarm, haste)
+        if haste and swarm.recorded:
+            record.go_back(swarm.least_number)
         else:
             self._furthest = self.iterations
-            record.begin(fingerprint(solve_id.encode()))
-        ending, comm.late = _CONVERGED, bool(haste)
+            record.begin(attempt)
+        how = Start(not swarm.is_cold, swarm.is_unfinished, getattr(self._start, "cost", np.nan))
+        if swarm.paused and how.is_unfinished and kept.paused:
+            how = how._replace(steps=kept.paused.steps, state=kept.paused.state)
+        end, comm.late, kept.paused, method.state = None, bool(haste), None, how.state
         try:
             comm.check_time()
-            await self._optimize(run, problem, start, agreed)
-        except Ended as end:
-            ending = end.status, end.message
-        if record.kept:
-            kept = record.best
-            assert run.is_met(kept.report) or ending is not _CONVERGED
-            ending = _CONVERGED if run.is_met(kept.report) else ending
-        else:
-            record.settle_for(start, await self._measure(run, problem, start))
-            kept = record.best
+            await method.solve(how, swarm.opening if is_open else None)
+        except Ended as ended:
+            end = ended
+        if not record.kept:
+            await method.measure()
         record.flush()
-        bounds = self._part._lb, self._part._ub
-        self._memory.last = Answer(fingerprint(solve_id.encode()), problem, kept.point, bounds)
-        return self._solution(problem, kept, *ending)
+        kept.last = Answer(attempt, problem, record.best.point)
+        if end and end.status in _STOPPED:
+            kept.paused = Paused(attempt, self._input, how.steps + record.steps, method.state)
+        return self._solution(net, problem, None if record.is_solved else end)
 
     def hurry(self) -> None:
         self._progress.overdue = 1.0
-        if self._comm:
-            self._comm.hurry()
+        self._kept.shared.hurry()
+
+    @property
+    def _numbering(self) -> numbering.Numbering | None:
+        return self._kept.numbering if self._kept.ties == self._ties else None
+
+    @property
+    def _is_warm(self) -> bool:
+        return self._start is not None
 
     async def _number(self, net: Channel, key: int) -> None:
-        part, memory, declared = self._part, self._memory, self.indices
+        part, declared = self._part, self.indices
         described = await net.gather(numbering.describe(part))
-        found = numbering.number(
-            part, net.place.rank, net.names, described, key, isinstance(part, QP)
-        )
-        self._numbering = memory.numbering = found
-        memory.own_ties, self.indices = self._ties, found.indices
+        is_convex = isinstance(part, QPData)
+        found = numbering.number(part, net.place.rank, net.names, described, key, is_convex)
+        self._kept.renumber(self._ties, found)
+        self.indices = found.indices
         # All must have their numbers before any agent's new indices end this epoch.
         moved = declared is None or not np.array_equal(declared, found.indices)
         if (await net.reduce(Flag(moved)))[0].anywhere:
             raise NewIndices
 
-    def _ties_on(self, run: Run) -> Coupling:
-        assert self._numbering is not None
-        return Coupling(self._part, self._numbering, run.comm.net.overlap.multiplicity)
+    async def _open(self, swarm: _Facts, haste: Haste) -> tuple[Problem, _Method]:
+        problem, last = await self._problem(haste), self._kept.last
+        if swarm.continued and last:
+            start = last.continued(problem, self._given())
+        else:
+            start = await problem.agree(self._run.comm, self._given())
+        return problem, self._method(problem, start)
 
-    def _solution(self, problem: Problem, kept: Kept, status: Status, message: str) -> Solution:
-        (x, y, lam, z), (cost, *residuals), _ = kept
-        split = self._part._e.size if isinstance(self._part, QP) else y.size
+    def _solution(self, net: Channel, problem: Problem, end: Ended | None) -> Solution:
+        assert self._before is not None
+        (x, y, lam, z), (cost, *residuals), _, uncertainty, _ = self._record.best
+        settings, shared, (stopwatch, traffic) = self._settings, self._kept.shared, self._before
+        status, steps = end.status if end else "converged", self._record.steps
+        conflict = end.conflict if end and end.conflict else Conflict([], [])
+        message = end.message if end else "The KKT conditions hold to the tolerance."
+        if not end:
+            assert uncertainty is not None
+            if uncertainty > Optimality.MENTION * settings.tolerance.rtol:
+                message += f" Rounding leaves x uncertain by about {uncertainty:.0e} of its size."
+        if conflict.agents:
+            message += f" The conflict is at {listing(conflict.agents)}."
+        iterations = self._progress.iterations
+        message += relay_hint(
+            settings.options, status, iterations // max(steps, 1), shared.exact_relay
+        )
+        total, split = time.perf_counter() - self._began, self._equalities(y)
+        computing = min(net.stopwatch.seconds - stopwatch, total)
         return Solution(
             x=x.copy(),
-            kappa=y[:split],
-            z=y[split:],
+            kappa=y[:split].copy(),
+            z=y[split:].copy(),
             z_box=problem.own_share(z),
             lam=lam.copy(),
-            indices=self._part._indices.copy(),
+            indices=self._part.indices.copy(),
             status=status,
             message=message,
             cost=cost,
             residuals=dict(zip(Report._fields[1:], residuals, strict=True)),
-            steps=self._record.steps,
-            iterations=self._progress.iterations,
+            steps=steps,
+            iterations=iterations,
             history=self._record.history,
+            reason=end.reason if end else None,
+            conflict_agents=conflict.agents,
+            conflicts=conflict.own,
+            seconds={"total": total, "computing": computing, "waiting": total - computing},
+            slowest=self._run.comm.slowest,
+            traffic={key: now - traffic[key] for key, now in vars(net.traffic).items()},
+            exact_relay=shared.exact_relay,
         )
 
-    def _prepared(self) -> int:
-        """The attempt from which this agent has what it would else prepare, or 0."""
-        return 0
+    async def _open_early(self, last: Answer, start: Point) -> Opening | None:
+        """Begin before the agreement, in the hope that all go on from their last answer."""
+        return None
 
-    async def _open(self, run: Run, prepared: bool, haste: Haste) -> tuple[Problem, Point]:
+    def _equalities(self, y: np.ndarray) -> int:
+        """How many of the rows' multipliers are `kappa`."""
+        return y.size
+
+    def _given(self) -> Point:
         raise NotImplementedError
 
-    async def _optimize(self, run: Run, problem: Problem, start: Point, facts: _Facts) -> None:
+    async def _problem(self, haste: Haste) -> Problem:
         raise NotImplementedError
 
-    async def _measure(self, run: Run, problem: Problem, start: Point) -> Report:
-        """If the call has ended before any verdict."""
-        return _UNKNOWN
+    def _method(self, problem: Problem, start: Point) -> _Method:
+        raise NotImplementedError
 
 
 class SolveQP(Optimization):
     kind = "solve_qp"
 
-    def __init__(self, qp: QP, start: Any, settings: Settings, memory: Memory, timed: bool) -> None:
-        vectors = qp._c, qp._e, qp._lower, qp._upper
-        super().__init__(qp, start, settings, memory, timed, qp._matrices.to_bytes(8), *vectors)
+    def __init__(
+        self, qp: QPData, start: Any, settings: Settings, kept: WarmStart, timed: bool
+    ) -> None:
+        vectors = qp.c, qp.e, qp.lower, qp.upper
+        super().__init__(qp, start, settings, kept, timed, qp.matrices.to_bytes(8), *vectors)
         self._qp = qp
-        self._known: QPCache
+        self._point: Point | None = None
 
-    def _prepared(self) -> int:
-        known = self._kept()
-        return known.attempt if known else 0
+    async def _open_early(self, last: Answer, start: Point) -> Opening | None:
+        kept, tree = self._kept, self._kept.shared.tree
+        is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG
+        if not is_short or (tree and not tree.fronts.is_small):
+            return None
+        problem = await self._problem(Haste.NONE)
+        method = self._method(problem, last.continued(problem, start))
+        opening = await method.open(is_warm=True)
+        self._early, self.rider = (problem, method), method.rider
+        return opening
 
-    def _kept(self) -> QPCache | None:
-        known = self._memory.known
-        fits = known and known.matrices.form.ties.numbering is self._numbering
-        return known if fits and known and known.key == self._qp._matrices else None
+    def _equalities(self, y: np.ndarray) -> int:
+        return self._qp.e.size
 
-    async def _open(self, run: Run, prepared: bool, haste: Haste) -> tuple[Problem, Point]:
-        qp = self._qp
-        known = self._kept() or QPCache(qp._matrices, Matrices(qp, self._ties_on(run)))
-        self._known = self._memory.known = known
-        if not prepared:
-            known.prepared, known.attempt = None, 0
-        rows = qp._e.size, qp._lower.size
-        start = given_start(self._start, np.zeros(qp._n), rows, qp._indices.size)
-        return Problem(known.matrices.form.ties, qp._bounds(), qp._row_limits(), qp._b), start
+    def _given(self) -> Point:
+        qp, rows = self._qp, (self._qp.e.size, self._qp.lower.size)
+        self._point = self._point or given_start(self._start, np.zeros(qp.n), rows, qp.indices.size)
+        return self._point
 
-    async def _optimize(self, run: Run, problem: Problem, start: Point, facts: _Facts) -> None:
-        known, stopped = self._known, self._memory.stopped
-        goes_on = facts.unfinished and not facts.moved_on and facts.continued
-        bookmark = stopped.bookmark if stopped and goes_on else None
-        begin = Start(start, not facts.cold, facts.unfinished, bookmark)
-        try:
-            await optimizer.optimize_qp(run, problem, self._qp, known, begin)
-        except Ended:
-            steps = run.record.steps + (bookmark.steps if bookmark else 0)
-            bookmark = Bookmark(steps, known.model.course) if known.model else bookmark
-            holds_for = run.record.attempt, known.attempt, self.digest
-            self._memory.stopped = _Stopped(bookmark, holds_for) if bookmark else None
-            raise
-        finally:
-            known.model = None
+    async def _problem(self, haste: Haste) -> Problem:
+        qp, holders = self._qp, self._run.comm.net.overlap.multiplicity
+        form = self._kept.form_for(qp, qp.J.shape[0], holders)
+        return Problem(form.ties, qp.bounds(), qp.row_limits(), qp.b)
 
-    async def _measure(self, run: Run, problem: Problem, start: Point) -> Report:
-        matrices, c = self._known.matrices, self._qp._c
-        sizes, _ = await matrices.magnitudes(run, problem, c, np.ones(matrices.form.size))
-        return (await quadratic.judge(run, problem, matrices, c, sizes.units, start))[0]
+    def _method(self, problem: Problem, start: Point) -> QPMethod:
+        return QPMethod(self._run, problem, self._qp, self._kept, start)
 
 
 class SolveNLP(Optimization):
     kind = "solve_nlp"
 
     def __init__(
-        self, nlp: NLP, start: Any, settings: Settings, memory: Memory, timed: bool
+        self, nlp: NLPData, start: Any, settings: Settings, kept: WarmStart, timed: bool
     ) -> None:
-        super().__init__(nlp, start, settings, memory, timed, nlp._x0, nlp._lower, nlp._upper)
-        self._nlp, self.callbacks = nlp, Callbacks(nlp)
+        super().__init__(nlp, start, settings, kept, timed, nlp.lower, nlp.upper, nlp.functions.key)
+        self._nlp, self.evaluator = nlp, Evaluator(nlp)
 
     def end(self, error: DcgError | None) -> None:
-        self.callbacks.abandoned = True
+        self.evaluator.abandoned = True
 
-    async def _open(self, run: Run, prepared: bool, haste: Haste) -> tuple[Problem, Point]:
-        nlp, callbacks = self._nlp, self.callbacks
-        x0 = given_start(self._start, nlp._x0, None, nlp._indices.size).x
-        if callbacks.count is None and not haste:
-            await run.comm.net.offload(lambda: callbacks.count_rows(x0), "operator")
-        count = callbacks.count or 0
-        limits = nlp._row_limits(count) if callbacks.count is not None else (np.zeros(0),) * 2
-        rows = None if callbacks.count is None else (count, 0)
-        start = given_start(self._start, nlp._x0, rows, nlp._indices.size)
-        return Problem(self._ties_on(run), nlp._bounds(), limits, nlp._b), start
+    @property
+    def _is_warm(self) -> bool:
+        return is_solution(self._start)
 
-    async def _optimize(self, run: Run, problem: Problem, start: Point, facts: _Facts) -> None:
-        await optimize_nlp(
-            run, problem, self.callbacks, start, not facts.cold, self._settings.regularization
-        )
+    def _given(self) -> Point:
+        nlp, count = self._nlp, self._nlp.functions.rows
+        return given_start(self._start, nlp.x0, None if count is None else (count, 0), nlp.b.size)
+
+    async def _problem(self, haste: Haste) -> Problem:
+        nlp, comm = self._nlp, self._run.comm
+        if nlp.functions.rows is None and not haste:
+            await self.evaluator.count_rows(comm, self._given().x)
+        count = nlp.functions.rows
+        limits = np.zeros((2, 0)) if count is None else nlp.row_limits(count)
+        form = self._kept.form_for(nlp, count or 0, comm.net.overlap.multiplicity)
+        return Problem(form.ties, nlp.bounds(), limits, nlp.b)
+
+    def _method(self, problem: Problem, start: Point) -> NLPMethod:
+        assert self._kept.assembly is not None
+        shift = self._settings.regularization
+        return NLPMethod(self._run, problem, self.evaluator, self._kept.assembly, start, shift)

@@ -22,7 +22,7 @@ from dcg_net.net import codec
 from dcg_net.net.log import Log
 from dcg_net.net.messages import Member
 from dcg_net.net.topology import take_survey
-from dcg_net.optimize.problems.part import Part
+from dcg_net.optimize.problems.part import PartData
 from dcg_net.problem.overlap import spread, to_runs
 from dcg_net.values.arrays import Indices
 from dcg_net.values.names import counted, listing
@@ -53,17 +53,17 @@ class _Entries(NamedTuple):
     number: Indices
 
 
-def describe(part: Part) -> bytes:
+def describe(part: PartData) -> bytes:
     """What the others need to know."""
-    digests = [hashlib.blake2b(label.encode(), digest_size=16).digest() for label in part._shared]
-    lengths = np.array([at.size for at in part._shared.values()], np.int64)
+    digests = [hashlib.blake2b(label.encode(), digest_size=16).digest() for label in part.shared]
+    lengths = np.array([at.size for at in part.shared.values()], np.int64)
     # One position may have several names. Each entry points to the first for its position.
     _, firsts, which = np.unique(_positions(part), return_index=True, return_inverse=True)
-    return codec.pack([part._indices, part._at_most, b"".join(digests), lengths, firsts[which]])
+    return codec.pack([part.indices, part.at_most, b"".join(digests), lengths, firsts[which]])
 
 
 def number(
-    part: Part, rank: int, names: list[str], described: list[bytes], key: int, convex: bool
+    part: PartData, rank: int, names: list[str], described: list[bytes], key: int, convex: bool
 ) -> Numbering:
     """Only the agents of a `convex` problem can be asked for their answer to a price."""
     held, at_most, digests, lengths, firsts = zip(*map(codec.unpack, described), strict=True)
@@ -79,12 +79,12 @@ def number(
 
     by_multipliers = convex and not shared.number.size
     head, partner, index = _partial_sums(rows, shared, names, by_multipliers)
-    mine, order = rows.agent == rank, np.argsort(part._indices)
+    mine, order = rows.agent == rank, np.argsort(part.indices)
     sums = np.flatnonzero(partner & ((head == rank) | mine))
-    sum_rows = order[np.searchsorted(part._indices, rows.number[sums], sorter=order)]
+    sum_rows = order[np.searchsorted(part.indices, rows.number[sums], sorter=order)]
     extra = index[sums] != rows.number[sums]
     sum_slots = np.where(extra, order.size + variables.size + np.cumsum(extra) - 1, sum_rows)
-    indices = np.concatenate([part._indices, shared.number[own], index[sums][extra]])
+    indices = np.concatenate([part.indices, shared.number[own], index[sums][extra]])
     heads, kinds = head[mine] == rank, (by_multipliers, bool(partner.any()))
     return Numbering(key, indices, variables, heads, sum_rows, sum_slots, *kinds)
 
@@ -94,8 +94,8 @@ def remark_on_lone_names(agent: str, labels: list[str]) -> None:
         Log(agent).warning("Only %s uses the shared name %s.", agent, listing(labels))
 
 
-def _positions(part: Part) -> Indices:
-    return np.concatenate([np.zeros(0, np.int64), *part._shared.values()])
+def _positions(part: PartData) -> Indices:
+    return np.concatenate([np.zeros(0, np.int64), *part.shared.values()])
 
 
 def _owners(pieces: tuple[Indices, ...]) -> Indices:
@@ -114,7 +114,7 @@ def _check_senses(rows: _Entries, at_most: np.ndarray, names: list[str]) -> None
 
 
 def _number_names(
-    part: Part,
+    part: PartData,
     rank: int,
     names: list[str],
     digests: tuple[bytes, ...],
@@ -125,7 +125,7 @@ def _number_names(
     agent, length = _owners(lengths), np.concatenate(lengths)
     everyone = np.frombuffer(b"".join(digests), _DIGEST)
     _, first, name, users = np.unique(everyone, True, True, True)
-    labels, mine = list(part._shared), np.flatnonzero(agent == rank)
+    labels, mine = list(part.shared), np.flatnonzero(agent == rank)
     disputed = np.isin(name[mine], name[length != length[first[name]]])
     for label, k in zip(np.array(labels)[disputed][:1], mine[disputed], strict=False):
         other = np.flatnonzero((name == name[k]) & (length != length[k]))[0]
@@ -145,7 +145,7 @@ def _number_names(
     return _Entries(holder, joined[entry].astype(np.int64))
 
 
-def _places(part: Part, numbers: Indices, wanted: Indices) -> Indices:
+def _places(part: PartData, numbers: Indices, wanted: Indices) -> Indices:
     """The position in x of each `wanted` number, given the `numbers` of this agent's entries."""
     pairs = np.unique(np.column_stack([numbers, _positions(part)]), axis=0)
     if (twice := np.flatnonzero(np.diff(pairs[:, 0]) == 0)).size:

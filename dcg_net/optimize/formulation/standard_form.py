@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dcg_net.optimize.communicator import Communicator, Links
-from dcg_net.optimize.formulation.problem import Coupling, Point, Problem
-from dcg_net.optimize.kkt.partitioned import compact
-from dcg_net.values.arrays import Matrix, Vector
+from dcg_net.optimize.communicator import Communicator
+from dcg_net.optimize.formulation.layout import Layout, Links
+from dcg_net.optimize.formulation.problem import Coupling, Point, Problem, compact
+from dcg_net.values.arrays import Indices, Matrix, Vector
 
 
 class StandardForm:
@@ -22,10 +22,22 @@ class StandardForm:
         numbering, (couplings, n) = ties.numbering, ties.A.shape
         slacks, sums = np.flatnonzero(ties.at_most & numbering.heads), numbering.sum_rows
         signs = np.where(numbering.heads[sums], 1.0, -1.0)
-        pick, soft = sparse.eye_array(couplings, format="csc"), ties.L.shape[1]
-        columns = [ties.A, pick[:, slacks], ties.L, pick[:, sums] @ sparse.diags_array(signs)]
-        self._coupling = sparse.hstack(list(map(sparse.csr_array, columns)), "csr")
-        self.coupling = compact(self._coupling)
+        A, L, added = ties.A_rows.tocoo(), sparse.coo_array(ties.L), n + slacks.size
+        soft = L.shape[1]
+        rows = A.row, slacks, L.row, sums
+        columns = (
+            A.col,
+            n + np.arange(slacks.size),
+            added + L.col,
+            added + soft + np.arange(sums.size),
+        )
+        values = np.concatenate([A.data, np.ones(slacks.size), L.data, signs])
+        where, shape = (
+            (np.concatenate(rows), np.concatenate(columns)),
+            (couplings, added + soft + sums.size),
+        )
+        self._coupling = sparse.coo_array((values, where), shape)
+        self.coupling = compact(self._coupling.tocsr())
         self.ties, self.variables = ties, self._coupling.shape[1]
         self.size = self.variables + own_rows + couplings
         ends = np.cumsum([0, n, slacks.size, soft, sums.size, own_rows, couplings]).tolist()
@@ -35,32 +47,34 @@ class StandardForm:
         self.given = np.r_[self.x, self.own_rows]
         """The nodes whose limits the user gave, but for the coupling rows."""
         self.is_row = np.arange(self.size) >= self.variables
-        self.weights = np.ones(self.size)
-        """One over the number of a node's holders."""
-        nodes = np.arange(self.size)
-        self._sum_links = Links(nodes[self._sums], numbering.sum_slots)
+        nodes, weights = np.arange(self.size), np.ones(self.size)
+        self._sum_links, self._slack_rows = Links(nodes[self._sums], numbering.sum_slots), slacks
         if numbering.by_multipliers:
-            self.links = Links(nodes[self.couplings], ties.rows.slots)
-            self.weights[self.couplings] = ties.row_weights
+            links = Links(nodes[self.couplings], ties.rows.slots)
+            weights[self.couplings] = ties.row_weights
         else:
-            self.links = Links(*map(np.append, ties.variables, self._sum_links))
-            self.weights[self.x], self.weights[self._sums] = ties.weights, 0.5
-        self._slack_rows = slacks
-        self.idle_slots = np.setdiff1d(np.flatnonzero(ties.row_weights == 1), self.links.slots)
-        """Of the coupling rows that no other agent holds."""
-
-    def matrix(self, H: Matrix, J: Matrix) -> Matrix:
-        """[[H, Jᵀ], [J, 0]] over all nodes, from the part's own Hessian and Jacobian."""
-        H, J, C = map(sparse.coo_array, (H, J, self._coupling))
-        soft = np.arange(self.size)[self.soft]
-        below = np.append(J.row + self.own_rows.start, C.row + self.couplings.start)
-        columns, entries = np.append(J.col, C.col), np.append(J.data, C.data)
-        where = (
-            np.concatenate([H.row, soft, below, columns]),
-            np.concatenate([H.col, soft, columns, below]),
+            links = Links(*map(np.append, ties.variables, self._sum_links))
+            weights[self.x], weights[self._sums] = ties.weights, 0.5
+        idle = np.setdiff1d(np.flatnonzero(ties.row_weights == 1), links.slots)
+        self.layout = Layout(
+            self.is_row, weights, links, numbering.indices, idle, numbering.by_multipliers
         )
-        values = np.concatenate([H.data, np.ones(soft.size), entries, entries])
-        return sparse.csr_array((values, where), (self.size, self.size))
+
+    def coordinates(self, H: Matrix, J: Matrix) -> tuple[Indices, Indices]:
+        """Return the rows and columns of `entries` in [[H, Jᵀ], [J, 0]] over all nodes."""
+        C, soft = self._coupling, np.arange(self.size)[self.soft]
+        in_H, in_J = (np.repeat(np.arange(M.shape[0]), np.diff(M.indptr)) for M in (H, J))
+        below = np.append(in_J + self.own_rows.start, C.row + self.couplings.start)
+        columns = np.append(J.indices, C.col)
+        return (
+            np.concatenate([in_H, soft, below, columns]),
+            np.concatenate([H.indices, soft, columns, below]),
+        )
+
+    def entries(self, H: Matrix, J: Matrix) -> Vector:
+        """From the part's own Hessian and Jacobian, both in compressed rows."""
+        rows = J.data, self._coupling.data
+        return np.concatenate([H.data, np.ones(self.soft.stop - self.soft.start), *rows, *rows])
 
     def for_added(self, couplings: Vector) -> Vector:
         """For each further variable, the entry of the coupling row that it is in. 1 if soft."""
@@ -76,14 +90,20 @@ class StandardForm:
         upper[self.variables :] = np.concatenate([problem.upper, problem.b])
         return lower, upper
 
-    async def nodes(
-        self, comm: Communicator, problem: Problem, point: Point
-    ) -> tuple[Vector, Vector]:
-        """The variables and rows' multipliers for a user's point, and the bounds' multipliers."""
-        ties, u, w = self.ties, np.zeros(self.size), np.zeros(self.size)
+    def nodes(self, point: Point) -> tuple[Vector, Vector]:
+        """Return the nodes for a user's point, and the bounds' multipliers.
+
+        Slacks and partial sums are left at zero, since their values depend on other agents.
+        """
+        u, w = np.zeros(self.size), np.zeros(self.size)
         u[self.x], u[self.own_rows], u[self.couplings] = point[:3]
-        u[self.soft], w[self.x] = -point.lam @ ties.L, point.z
+        u[self.soft], w[self.x] = -point.lam @ self.ties.L, point.z
         w[self._slacks] = -point.lam[self._slack_rows]
+        return u, w
+
+    async def complete(self, comm: Communicator, problem: Problem, u: Vector) -> None:
+        """Give the slacks and partial sums the values with which the rows hold best."""
+        ties = self.ties
         left = self.coupling @ u[: self.variables] - problem.b
         if ties.numbering.by_multipliers:
             await comm.add_up(ties.rows, left)
@@ -92,7 +112,6 @@ class StandardForm:
             await comm.add_up(self._sum_links, u)
             left = self.coupling @ u[: self.variables] - problem.b
         u[self._slacks] = np.maximum(-left[self._slack_rows], 0)
-        return u, w
 
 
 class Scaling(NamedTuple):
@@ -100,17 +119,12 @@ class Scaling(NamedTuple):
 
     nodes: Vector
     """A variable or a multiplier times this is in the user's units."""
-    cost: float
-    """The user's cost times this is the method's."""
+    residuals: Vector
+    """A node's equation in the user's units, times this, is the method's."""
 
-    def matrix(self, M: Matrix) -> Matrix:
-        rows = np.repeat(self.nodes * self.cost, np.diff(M.indptr))
-        scaled = M.data * rows * self.nodes[M.indices]
-        return sparse.csr_array((scaled, M.indices, M.indptr), M.shape)
-
-    def values(self, form: StandardForm) -> Vector:
+    def values(self, is_row: np.ndarray) -> Vector:
         """The user's variable or row times this is the method's."""
-        return np.where(form.is_row, self.nodes * self.cost, 1 / self.nodes)
+        return np.where(is_row, self.residuals, 1 / self.nodes)
 
 
 def power_of_two(values: Vector | float) -> Vector:

@@ -3,157 +3,218 @@
 The matrix is the sum of the agents' own. Each eliminates its private nodes, which leaves a block
 over its linked ones: the paper's Schur system. If those are shared variables, a block may be
 indefinite, and only the sum must not be. If they are multipliers, the blocks are negated.
+
+A solve has two halves. `begin` takes several right-hand sides and makes one sweep, which also
+reduces the caller's records. From those the caller may choose the combination that it `finish`es.
 """
 
-from collections.abc import Awaitable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcg_net.optimize.communicator import Communicator, Ended
-from dcg_net.optimize.formulation.standard_form import StandardForm
-from dcg_net.optimize.kkt.partitioned import PINNED, Factor, PartitionedKKT
-from dcg_net.problem.block import Block, trusted_block, trusted_rhs
-from dcg_net.solvers.options import SolverOptions
-from dcg_net.values.arrays import Vector
-
-MAX_ITERATIONS = 1000
-"""Of one linear solve, unless the user gives a limit. An inexact step is still a step."""
-
-MAX_EXACT = 20
-"""The same, if the elimination along the tree is exact."""
-
-SHIFT = 2e-15
-"""Of a block's diagonal is added to it, for what rounding may have taken."""
+from dcg_net.optimize.communicator import Communicator
+from dcg_net.optimize.formulation.layout import Layout
+from dcg_net.optimize.kkt.factor import LocalFactor
+from dcg_net.optimize.kkt.pattern import KKTMatrix
+from dcg_net.optimize.kkt.shared import NormRider, SharedSolver
+from dcg_net.optimize.parameters import Factorization
+from dcg_net.problem.block import trusted_block, trusted_rhs
+from dcg_net.solvers.collective import Trouble
+from dcg_net.solvers.elimination.tree import Pass
+from dcg_net.solvers.preconditioners.superlu import Singular
+from dcg_net.solvers.reduction import Max
+from dcg_net.values.arrays import Matrix, Vector, largest
 
 
-class System:
-    """The matrix of `pieces` plus a diagonal, with no step at the nodes that are `pinned`."""
+class Inertia(NamedTuple):
+    is_wrong: Max[bool]
+
+
+class _Norm(NamedTuple):
+    largest: Max[float]
+
+
+class Regularization(NamedTuple):
+    """What is added in order to factor, and is no part of the system that is to be solved."""
+
+    diagonal: Vector | float = 0.0
+    shift: float = Factorization.SHIFTS[0]
+    """A multiple of the shared matrix's own diagonal."""
+    pivoting: bool = False
+
+    @classmethod
+    def usual(
+        cls, layout: Layout, matrix: KKTMatrix, pivoting: bool = False, rung: int = 0
+    ) -> "Regularization":
+        """Return the least that gives a useful factor, or more for a higher `rung`."""
+        pattern, columns = matrix.pattern, matrix.row_maxima
+        is_static = pattern.bordered is not None and not pivoting
+        rho, delta = Factorization.STATIC if is_static else Factorization.PIVOTED
+        # A variable on which little depends must not be held back by ρ.
+        on_variables = rho * np.where(columns > 0, np.minimum(columns, 1), 1)
+        diagonal = np.where(layout.is_row, -delta, on_variables)
+        linked, (rho, delta) = pattern.linked, Factorization.PIVOTED
+        diagonal[linked] = -delta if layout.links_rows else rho * np.minimum(columns[linked], 1)
+        more = Factorization.GROWTH[rung]
+        return cls(more * layout.weights * diagonal, Factorization.SHIFTS[rung], pivoting)
+
+
+class KKTSystem:
+    """A matrix plus a diagonal, factored, with no step at the nodes that are `pinned`.
+
+    For a large matrix, making it is a long task.
+    """
 
     def __init__(
         self,
-        form: StandardForm,
-        pieces: PartitionedKKT,
+        shared: SharedSolver,
+        layout: Layout,
+        matrix: KKTMatrix,
         diagonal: Vector,
         pinned: np.ndarray,
-        definite: bool = False,
+        regularization: Regularization,
     ) -> None:
-        """For a large matrix this is a long local step. Only a `definite` one has no rows."""
-        self.pieces, self.diagonal, self.pinned, self._form = pieces, diagonal, pinned, form
-        is_row = form.is_row & (not definite)
-        self._factor: Factor = pieces.factor(np.where(pinned, PINNED * (1 - 2 * is_row), diagonal))
-        self.has_correct_inertia = self._factor.negatives == np.count_nonzero(
-            is_row[pieces.private]
-        )
-        """Whether the model has a minimum over this agent's private variables."""
-        self._sign = -1.0 if form.ties.numbering.by_multipliers and not definite else 1.0
-        (nodes, slots), indices = form.links, form.ties.numbering.indices
-        moves = ~pinned[nodes]
-        S, self._slots, self._nodes = np.zeros((indices.size,) * 2), slots[moves], nodes[moves]
-        schur = self._sign * self._factor.schur if self.has_correct_inertia else np.eye(nodes.size)
-        S[self._slots[:, None], self._slots] = schur[moves][:, moves]
-        on_diagonal = S.reshape(-1)[:: indices.size + 1]
-        on_diagonal += SHIFT * abs(on_diagonal)
-        on_diagonal[slots[~moves]] = 1
-        on_diagonal[form.idle_slots] = 1
-        self._block: Block = trusted_block(indices, S)
-        self._moves = moves
+        self.shared, self.layout, self.matrix = shared, layout, matrix
+        self.diagonal, self.pinned, self.plan = diagonal, pinned, shared.plan
+        pins = np.where(layout.is_row, -Factorization.PINNED, Factorization.PINNED)
+        whole = np.where(pinned, pins, diagonal + regularization.diagonal)
+        self._factor: LocalFactor | None
+        try:
+            self._factor = LocalFactor(matrix, whole, regularization.pivoting)
+        except Singular:
+            self._factor = None
+        rows = np.count_nonzero(layout.is_row[matrix.pattern.private])
+        if self._factor and self._factor.negatives not in (None, rows):
+            self._factor = None
+        self._sign = -1.0 if layout.links_rows else 1.0
+        (nodes, slots), count = layout.links, layout.indices.size
+        self._moves = moves = ~pinned[nodes]
+        S, self._slots, self._nodes = np.zeros((count, count)), slots[moves], nodes[moves]
+        schur = self._sign * self._factor.schur if self._factor else np.eye(nodes.size)
+        S[self._slots[:, None], self._slots] = schur if moves.all() else schur[moves][:, moves]
+        unused = np.append(slots[~moves], layout.idle_slots)
+        S[unused, unused] = 1
+        self.block = shared.entries(S, regularization.shift)
 
-    async def solve(
+    @property
+    def has_correct_inertia(self) -> bool:
+        """Whether the model has a minimum over this agent's private variables."""
+        return self._factor is not None
+
+    def residual(self, rhs: Vector, step: Vector) -> Vector:
+        """Return this agent's term of the residual, against the matrix with no regularization."""
+        return np.where(self.pinned, 0, rhs - self.matrix @ step - self.diagonal * step)
+
+    async def condense(self, comm: Communicator, columns: Sequence[Vector]) -> "Solve":
+        """Do the local half of `begin`. Each column is this agent's term of a right-hand side."""
+        rhs = np.array(columns).T
+        rhs[self.pinned] = 0
+        private, s = rhs[self.matrix.pattern.private], np.zeros((len(self.block.S), len(columns)))
+        if factor := self._factor:
+            task = partial(factor.solves.forward, private)
+            taken = await comm.local(task, self._solve_work, "arithmetic")
+            s[self._slots] = self._sign * (rhs[self._nodes] - taken[self._moves])
+            s[~np.isfinite(s)] = 0
+        return Solve(comm, self, private, s)
+
+    async def begin(
         self,
         comm: Communicator,
-        options: SolverOptions,
-        rhs: Vector,
-        goal: float,
-        quick: bool = False,
-    ) -> tuple[Vector, bool]:
-        """`rhs` is this agent's term. Also says whether the swarm's matrix was definite.
+        columns: Sequence[Vector],
+        *records: Any,
+        watched: Vector | None = None,
+    ) -> tuple["Solve", tuple[Any, ...]]:
+        """Make one sweep. It also finds the norm of the vector whose term here is `watched`."""
+        solve = await self.condense(comm, columns)
+        while True:
+            norm, trouble, (own, *reduced) = await sweep(
+                comm, self, watched, solve.rider, solve.inertia, *records
+            )
+            if trouble is not Trouble.DECLINED:  # or else a parent had lost a complement
+                solve.conclude(own, norm)
+                return solve, tuple(reduced)
 
-        That is the same at all agents. The answer means nothing unless all of them are sound.
-        Where the tree is exact, a `quick` solve is one pass, whose residual is left unchecked.
-        """
-        private, block = await self._condense(comm, rhs)
-        x, definite = None, True
-        if quick and comm.is_exact:
-            x, _ = await comm.one_pass(block, options)
-        if x is None:
-            if (limit := options.max_iterations) is None:
-                limit = MAX_EXACT if comm.is_exact else MAX_ITERATIONS
-            changes = {"rtol": 1e-12, "atol": goal, "max_iterations": limit}
-            outcome = await comm.solve(block, options.model_copy(update=changes))
-            if outcome.status == "max_iterations" and options.max_iterations is not None:
-                raise Ended("max_iterations", outcome.message)
-            x, definite = outcome.x, outcome.status != "indefinite"
-        return await self._expand(comm, private, x), definite
-
-    async def one_pass(
-        self, comm: Communicator, options: SolverOptions, rhs: Vector, flags: Sequence[Any]
-    ) -> tuple[tuple[Vector, bool] | None, list[float]]:
-        """A quick `solve`, unless any agent raises one of the `flags`. Those come back too."""
-        private, block = (rhs, self._block) if any(flags) else await self._condense(comm, rhs)
-        x, highs = await comm.one_pass(block, options, *flags)
-        return None if x is None else (await self._expand(comm, private, x), True), highs
-
-    async def _condense(self, comm: Communicator, rhs: Vector) -> tuple[Vector, Block]:
-        pieces, nodes, rhs = self.pieces, self._form.links.entries, np.where(self.pinned, 0, rhs)
-        private, s = rhs[pieces.private], np.zeros(self._block.s.size)
-        if self.has_correct_inertia:
-            first = await self._solve_private(comm, private)
-            s[self._slots] = self._sign * (rhs[nodes] - pieces.W @ first)[self._moves]
-        s[~np.isfinite(s)] = 0
-        return private, trusted_rhs(self._block, s)
-
-    async def _expand(self, comm: Communicator, private: Vector, x: Vector) -> Vector:
-        pieces, step = self.pieces, np.zeros(self._form.size)
+    async def expand(self, comm: Communicator, private: Vector, x: Vector) -> Vector:
+        """Return the step at all nodes, from the solution `x` at the slots."""
+        assert self._factor is not None
+        step, pattern = np.zeros(self.layout.size), self.matrix.pattern
         step[self._nodes] = x[self._slots]
-        if self.has_correct_inertia:
-            rest = private - step[self._form.links.entries] @ pieces.W
-            step[pieces.private] = await self._solve_private(comm, rest)
+        task = partial(self._factor.solves.backward, private, step[pattern.linked])
+        step[pattern.private] = await comm.local(task, self._solve_work, "arithmetic")
         step[self.pinned] = 0
         return step
 
-    def _solve_private(self, comm: Communicator, b: Vector) -> Awaitable[Vector]:
-        return comm.local(partial(self._factor.solve, b), self.pieces.entries // 10, "arithmetic")
+    @property
+    def _solve_work(self) -> int:
+        return self._factor.solves.entries // Factorization.SOLVES if self._factor else 0
 
-    async def refined(
-        self,
-        comm: Communicator,
-        options: SolverOptions,
-        rhs: Vector,
-        goal: float,
-        refinements: int,
-    ) -> tuple[Vector, float]:
-        """Solve until the residual of the whole system is below `goal`, or no longer falls.
 
-        Returns the step and that residual, which is infinite if the inertia is wrong anywhere.
+class Solve:
+    """Right-hand sides on their way through a `KKTSystem`."""
+
+    def __init__(self, comm: Communicator, system: KKTSystem, private: Matrix, s: Matrix) -> None:
+        self.system, self._private, self._s, tree = system, private, s, system.shared.tree
+        self.rider = Pass(comm.net, tree, system.block, s) if tree else None
+        self.columns = s.shape[1]
+        self.inertia = Inertia(not system.has_correct_inertia)
+        """This agent's record for the sweep that the `rider` is on."""
+        self.is_sound, self.norm = False, np.inf
+        """The same at all agents: whether the inertia is right, as far as the sweep has shown."""
+
+    def conclude(self, swarm: Inertia, norm: float = np.inf) -> None:
+        self.is_sound = not (swarm.is_wrong or (self.rider and self.rider.trouble))
+        self.norm = norm
+
+    async def finish(
+        self, comm: Communicator, weights: Sequence[float], goal: float = 0.0, limited: bool = True
+    ) -> Vector | None:
+        """Return the step for a combination of the columns, or None if the inertia is wrong.
+
+        If the swarm iterates, it does so down to a residual of `goal`, and if `limited` within the
+        user's `max_iterations`.
         """
-        form, best, least = self._form, np.zeros(rhs.size), np.inf
-        scale, residual = 1 / np.maximum(1, abs(self.diagonal) * form.is_row), rhs
-        for turn in range(1 + refinements + comm.is_exact):
-            change, definite = await self.solve(comm, options, residual, goal, not turn)
-            step = best + change
-            residual = rhs - self.pieces.whole @ step - self.diagonal * step
-            residual[self.pinned] = 0
-            await comm.add_up(form.links, residual)
-            worst = abs(residual * scale).max(initial=0) if self.has_correct_inertia else np.inf
-            (norm,) = await comm.max(worst)
-            comm.check_time()
-            if not (definite and norm < least):
-                break
-            best, least, gain = step, norm, least / (norm or least)
-            if norm <= goal or gain < 4:
-                break
-            residual *= form.weights
-        return best, least
+        if not self.is_sound:
+            return None
+        system, x = self.system, None
+        if self.rider:
+            comm.progress.iterations += 1
+            x = _combination(self.rider.x, weights)
+        else:
+            block = trusted_block(system.layout.indices, system.block.S)
+            block = trusted_rhs(block, _combination(self._s, weights))
+            x = await system.shared.iterate(comm, block, goal, limited)
+        if x is None:
+            return None
+        return await system.expand(comm, _combination(self._private, weights), x)
 
 
-async def factored(
-    comm: Communicator,
-    form: StandardForm,
-    pieces: PartitionedKKT,
-    diagonal: Vector,
-    pinned: np.ndarray,
-    definite: bool = False,
-) -> System:
-    return await comm.local(partial(System, form, pieces, diagonal, pinned, definite), pieces.work)
+async def sweep(
+    comm: Communicator, system: KKTSystem, watched: Vector | None, along: Pass | None, *records: Any
+) -> tuple[float, Trouble, list[Any]]:
+    """Reduce the records, and find the largest entry of the vector whose term here is `watched`."""
+    (nodes, slots), tree = system.layout.links, system.shared.tree
+    rider: NormRider | Pass | None = along
+    if watched is not None:
+        watched = watched.copy()
+        if tree and comm.net.groups == 1:
+            terms = np.zeros(system.layout.indices.size)
+            terms[slots], watched[nodes] = watched[nodes], 0
+            rider = NormRider(tree.fronts, terms, along)
+        else:
+            await comm.add_up(system.layout.links, watched)
+    own = _Norm(0.0 if watched is None else largest(watched))
+    swarm, *reduced = await comm.reduce(own, *records, rider=rider)
+    norms = swarm.largest, rider.norm if isinstance(rider, NormRider) else 0.0
+    norm = max(norms) if sum(norms) < np.inf else np.inf
+    return norm, rider.trouble if rider else Trouble.NONE, reduced
+
+
+def _combination(columns: Matrix, weights: Sequence[float]) -> Vector:
+    """A matrix product would not give the same bits on every machine."""
+    total: Vector = np.zeros(len(columns))
+    for k, weight in enumerate(weights):
+        if weight:
+            total += weight * columns[:, k]
+    return total

@@ -1,217 +1,265 @@
-"""The interior point's loop for an NLP, after Wächter and Biegler (2006).
+"""The barrier method's iterates and steps, after Wächter and Biegler (2006), at two sweeps a step.
 
-μ falls whenever its barrier problem is nearly solved. Where the model has no minimum, one multiple
-of the identity for the whole swarm is added to the Hessians. The line search safeguards each step.
+    1. `visit` a point: its violation, cost and errors go up the tree with its Newton system. The
+       right-hand side is two columns, r₀ + μ·r₁, so μ can be chosen afterwards.
+    2. `direction`: the step lengths and the slope of the cost, with the residual of the solve.
+
+A first trial point is nearly always accepted, so it is visited before that is known.
 """
 
-from collections.abc import Awaitable
-from functools import partial
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dcg_net.optimize.communicator import Ended
-from dcg_net.optimize.formulation.model import Run
-from dcg_net.optimize.formulation.problem import Point, Problem
-from dcg_net.optimize.formulation.standard_form import StandardForm
-from dcg_net.optimize.kkt.newton import Iterate, Newton, Residuals, Sides
-from dcg_net.optimize.kkt.partitioned import PartitionedKKT
-from dcg_net.optimize.nlp.callbacks import Callbacks, inside
-from dcg_net.optimize.nlp.evaluation import Evaluation, is_vague, judge, survey
-from dcg_net.optimize.nlp.line_search import LineSearch, Trial
-from dcg_net.optimize.nlp.model import STEEPEST, ScaledNLP, Sizes, distance_to_go
-from dcg_net.optimize.nlp.restoration import STUCK, restore
-from dcg_net.optimize.termination.optimality import Report
-from dcg_net.values.arrays import ROUNDING, Vector, as_dense
-
-REGULARIZATION = 1e-9
-"""ρ and δ."""
-
-_MARGINS, _FIRST_MU = (1e-2, 1e-4), (0.1, 1e-4)
-"""For a cold start and a warm one: how far it is moved inside its limits, and μ."""
-
-_UNBOUNDED = "The problem seems unbounded: x runs off as its cost falls. Add the limit it lacks."
+from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides, rate_to_boundary, step_length
+from dcg_net.optimize.kkt.pattern import KKTMatrix
+from dcg_net.optimize.kkt.refinement import refine
+from dcg_net.optimize.kkt.system import KKTSystem, Regularization, Solve
+from dcg_net.optimize.nlp.filter import Filter, Merit
+from dcg_net.optimize.nlp.model import Linearization, Smooth
+from dcg_net.optimize.parameters import Barrier, InertiaCorrection, NLPScaling
+from dcg_net.optimize.problems.functions import Undefined
+from dcg_net.optimize.problems.part import Values
+from dcg_net.solvers.reduction import Max, Min, Sum
+from dcg_net.values.arrays import ROUNDING, Vector, largest
 
 
-async def optimize_nlp(
-    run: Run, problem: Problem, callbacks: Callbacks, start: Point, warm: bool, least_shift: float
-) -> None:
-    """Returns if the record's best point meets the verdict, and else raises `Ended`."""
-    comm, form = run.comm, StandardForm(problem.ties, problem.lower.size)
-    problem.require_room(*await comm.max(problem.has_no_room))
+class Height(NamedTuple):
+    """What the line search compares. NaN outside the functions' domain."""
 
-    def look(point: Point) -> Awaitable[Evaluation]:
-        step = partial(survey, callbacks, problem, point.x, run.tolerance.rtol)
-        return comm.net.offload(step, "operator")
+    theta: Sum[float]
+    cost: Sum[float]
+    barrier: Sum[float]
 
-    def off_bounds(unit: float) -> Point:
-        return start._replace(x=inside(start.x, problem.lb, problem.ub, _MARGINS[warm], unit))
-
-    if warm:
-        report, _ = await judge(run, problem, start, at := await look(start))
-        if run.is_met(report) and not await is_vague(run, at, report):
-            return
-    sizes = await Sizes.agree(comm, problem, callbacks.unit, start.x)
-    if sizes.x < 1:  # a start near zero may also be just far from the answer
-        distance = distance_to_go(problem, await look(off_bounds(sizes.x)))
-        sizes = await Sizes.agree(comm, problem, max(sizes.x, distance), start.x)
-    at, watch = await look(point := off_bounds(sizes.x)), _Watch()
-    (slope,) = await comm.max(at.steepness.max())
-    while True:
-        model = ScaledNLP(run, problem, form, sizes, callbacks, at, slope)
-        search = LineSearch(model, sides := Sides(model), _FIRST_MU[warm])
-        here = await search.begin(await _first_iterate(model, sides, point, at, warm), at)
-        if not (anew := await _Barrier(search, watch, least_shift).run(here, at)):
-            return
-        (point, at, slope), warm = anew, True
-        sizes = await Sizes.agree(comm, problem, sizes.x, point.x)
+    def merit(self, mu: float) -> Merit:
+        return Merit(self.theta, self.cost + mu * self.barrier)
 
 
-async def _first_iterate(
-    model: ScaledNLP, sides: Sides, point: Point, at: Evaluation, warm: bool
-) -> Iterate:
-    """Its x is the point's, which lies strictly inside the bounds."""
-    form, (u, w), margin = model.form, await model.nodes(point), _MARGINS[warm]
-    added = slice(form.x.stop, form.variables)
-    u[added] = inside(u, model.lower, model.upper, margin)[added]
-    width = (model.upper - model.lower)[sides.at]
-    room = margin * np.minimum(np.maximum(abs(sides.limit), 1), width)
-    s = np.maximum(
-        sides.distances(u, model.rows(u, at.values)), np.where(sides.on_row, room, 1e-300)
-    )
-    # A variable's two multipliers must not cancel, or a maximum between its bounds would pass.
-    z = np.maximum(sides.sign * w[sides.at], _FIRST_MU[warm] / s) if warm else 1 + sides.sign / 100
-    return sides.iterate(u, s, z)
+class Errors(NamedTuple):
+    primal: Max[float]
+    dual: Max[float]
+    least: Min[float]
+    most: Max[float]
+    """Of the products s·z."""
+    multipliers: Sum[float]
+    number: Sum[float]
+    """The magnitudes of the multipliers, and how many there are."""
+    slope: Max[float]
+    """The cost's steepest."""
+    extent: Max[float]
+    """How far a variable has gone with no bound ahead."""
+    is_sparse: Max[bool]
+    is_suspect: Max[bool]
+    """Whether the problem may need other scales here."""
+
+    @property
+    def scale(self) -> float:
+        """s_d in (5)."""
+        return max(1, self.multipliers / max(self.number, 1) / Barrier.LARGE_MULTIPLIERS)
+
+    def of_products(self, mu: float) -> float:
+        return max(self.most - mu, mu - self.least, 0) / self.scale
+
+    def total(self, mu: float) -> float:
+        """E_μ in (5)."""
+        return max(self.primal, self.dual / self.scale, self.of_products(mu))
 
 
-class _Watch:
-    """Looks at each point for signs that the method gets nowhere."""
-
-    def __init__(self) -> None:
-        self._extents: list[float] = []
-        self._thetas: list[float] = []
-        self._marks, self.idle = np.full(2, np.inf), 0
-        """The verdict's error and the barrier problem's, when each was last halved."""
-
-    def check(self, report: Report, error: float, extent: float) -> None:
-        extents = self._extents
-        extents.append(extent)
-        is_far = len(extents) > 5 and extents[-5] > 1e9 * max(extents[0], 1)
-        if is_far and (np.diff(extents[-5:]) > 0).all() and report.primal < 1e-6:
-            raise Ended("stagnated", _UNBOUNDED)
-        halved = (errors := np.array([report.error, error])) < self._marks / 2
-        self._marks[halved] = errors[halved]
-        self.idle = (self.idle + 1) * (error < 1e-7 and not halved.any())
-        if self.idle > 12:
-            raise Ended("stagnated", STUCK)
-
-    def violation_stays(self, theta: float, small: float) -> bool:
-        self._thetas = thetas = [*self._thetas[-9:], theta]
-        stays = len(thetas) == 10 and small < max(thetas) < 1.01 * min(thetas)
-        self._thetas = [] if stays else thetas
-        return stays
+class Trial(NamedTuple):
+    it: Iterate
+    infeasibility: Vector
+    height: Height
 
 
-class _Barrier:
-    def __init__(self, search: LineSearch, watch: _Watch, least_shift: float) -> None:
-        self._search, self._watch, self._comm = search, watch, search.model.run.comm
-        self._least_shift, self._shift, self._ease = least_shift, 0.0, 1.0
+class Visit(NamedTuple):
+    trial: Trial
+    at: Linearization
+    errors: Errors
+    newton: Newton
+    gradient: Vector
+    """Of the Lagrangian, without the bounds."""
+    solve: Solve
 
-    async def run(self, here: Trial, at: Evaluation) -> tuple[Point, Evaluation, float] | None:
-        """Returns if the verdict is met, or else with a point at which to scale anew."""
-        search, watch, before, moved = self._search, self._watch, np.inf, np.inf
-        run, sides = search.model.run, search.sides
-        while True:
-            model, it = search.model, here.it
-            w, total = await sides.multipliers(it, kkt_residual := model.kkt_residual(it.u, at))
-            point = await model.point(it.u, w)
-            report, slope = await judge(run, model.problem, point, at)
-            if before < np.inf or run.is_met(report):
-                if not await self._can_gain(at, report, before, moved):
-                    return None
-                before = report.dual
-            elif (await self._comm.max(model.is_badly_scaled(point.x, at, slope)))[0]:
-                return point, at, slope
-            error, extent = await self._lower_mu(here, total, report)
-            watch.check(report, error, extent)
-            if watch.idle > 1:  # ρ may be what holds the steps short
-                self._ease = max(self._ease / 100, 1e-6)
-            run.count_step()
-            following = None
-            if not watch.violation_stays(here.theta, search.nearly_feasible):
-                residuals = Residuals(sides.residuals(it, kkt_residual).nodes, here.residuals.sides)
-                newton, step = await self._newton(
-                    it, await model.pieces(it.u, at), residuals, error
-                )
-                following = await search.along(here, at, newton, residuals, step)
-            here = following or await restore(search, here, at, report.primal)
-            at = await model.survey(here.it.u, here.values)
-            moved = model.length(here.it.u - it.u, at)
-            if model.is_short(moved):
-                at = await model.excuse_noise(here.it.u, at)
 
-    async def _can_gain(self, at: Evaluation, report: Report, before: float, moved: float) -> bool:
-        """From another step, although the verdict has been met.
+class Reach(NamedTuple):
+    primal_rate: Max[float]
+    dual_rate: Max[float]
+    slope: Sum[float]
+    """Of the barrier function."""
+    terms: Sum[float]
+    """The magnitudes that are added up in the cost and the rows."""
+    length: Max[float]
 
-        Rows with large terms meet it early, and one more step makes them exact. `before` is the
-        last point's dual residual, or infinite if this is the first point to meet it.
-        """
-        problem, run = self._search.model.problem, self._search.model.run
-        rtol = run.tolerance.rtol
-        if before == np.inf:
-            violations = problem.misses(at.values.rows)
-            if (await self._comm.max(violations.max(initial=0)))[0] > 10 * rtol:
-                return True
-        return report.dual < 0.9 * before and await is_vague(run, at, report, moved**2 > rtol)
 
-    async def _lower_mu(self, here: Trial, total: Vector, report: Report) -> tuple[float, float]:
-        """Returns the error in the barrier problem, and how far x has gone with no bound ahead."""
-        search, (u, s, z) = self._search, here.it
-        weights, rows, products = search.sides.weights, search.model.form.is_row, s * z
-        is_free = np.isinf(np.where(u > 0, search.model.upper, search.model.lower))
-        highs = np.concatenate(here.residuals), total[~rows], products, u[is_free & ~rows]
-        (multipliers, count), (primal, dual, most, extent, least) = await self._comm.combine(
-            (abs(u[rows]).sum() + weights @ z, rows.sum() + weights.sum()),
-            (*(abs(v).max(initial=0) for v in highs), -products.min(initial=np.inf)),
+class Direction(NamedTuple):
+    step: Iterate
+    reach: Reach
+    primal: float
+    dual: float
+    """The longest steps, (15)."""
+    system: KKTSystem
+
+
+@dataclass
+class Course:
+    """Where the method stands. A call that was stopped goes on from here."""
+
+    it: Iterate
+    mu: float
+    filter: Filter | None = None
+    shift: float = 0.0
+    """The last δ_w that was not zero."""
+    degenerate: int = 0
+    """How many steps in a row have needed δ_c."""
+
+
+class BarrierMethod:
+    here: Visit
+
+    def __init__(self, model: Smooth, sides: Sides, course: Course, least_shift: float) -> None:
+        self.model, self.sides, self.course, self.least_shift = model, sides, course, least_shift
+        self.run, self._comm = model.run, model.run.comm
+        self.is_shifted = False
+        """Whether the latest direction needed δ_w."""
+
+    async def begin(self) -> None:
+        self.move_to(await self.visit(self.course.it, await self.model.linearize(self.course.it.u)))
+        self.course.filter = self.course.filter or Filter(self.here.trial.height.theta)
+
+    def move_to(self, visit: Visit) -> None:
+        self.here, self.course.it = visit, visit.trial.it
+
+    def own_trial(self, it: Iterate, values: Values | None) -> Trial:
+        """With this agent's terms of the height."""
+        sides = self.sides
+        if values is None:
+            return Trial(it, 0 * it.u, Height(*[math.nan] * 3))
+        it = sides.with_slacks_reset(it, values.rows)
+        infeasibility = sides.infeasibility(it.v, values.rows)
+        sums = abs(infeasibility).sum(), values.cost, -sides.weights @ np.log(it.s)
+        return Trial(it, infeasibility, Height(*map(float, sums)))
+
+    async def visit(self, it: Iterate, at: Linearization | None = None) -> Visit:
+        """Sweep 1. An agent whose functions are not defined there takes part with its last ones."""
+        sides, layout, model = self.sides, self.sides.layout, self.model
+        try:
+            at = at or await model.linearize(it.u)
+            own = self.own_trial(it, at.values)
+        except Undefined as error:
+            self.run.debug("%s", error)
+            at, own = self.here.at, self.own_trial(self.course.it, None)
+        (u, _, s, z), gradient = own.it, at.lagrangian_gradient(own.it.u, layout.is_row)
+        sizes, products = abs(u), s * z
+        is_free = np.isinf(np.where(u > 0, model.upper, model.lower)) & ~layout.is_row
+        errors = Errors(
+            primal=largest(own.infeasibility),
+            dual=0.0,
+            least=float(products.min(initial=np.inf)),
+            most=largest(products),
+            multipliers=float(sizes @ layout.is_row + sides.weights @ z),
+            number=sides.count,
+            slope=largest(at.gradient),
+            extent=float(sizes.max(initial=0, where=is_free)),
+            is_sparse=at.matrix.pattern.bordered is not None,
+            is_suspect=model.may_be_badly_scaled(u, at),
         )
-        large = max(1, multipliers / max(count, 1) / 100)
+        newton = Newton(sides, own.it)
+        is_degenerate = self.course.degenerate >= InertiaCorrection.DEGENERATE
+        system = await self._factor(at.matrix, newton, 0.0, is_degenerate)
+        columns = newton.affine_rhs(gradient, own.infeasibility), newton.centering_rhs(1.0)
+        solve, (height, errors) = await system.begin(
+            self._comm, columns, own.height, errors, watched=sides.stationarity(own.it, gradient)
+        )
+        trial, errors = own._replace(height=height), errors._replace(dual=solve.norm)
+        return Visit(trial, at, errors, newton, gradient, solve)
 
-        def error(residual: float) -> float:
-            return max(residual, (most - search.mu) / large, (search.mu + least) / large)
+    def lower_mu(self, counts_primal: bool = True, counts_dual: bool = True) -> bool:
+        """(7), while the barrier problem is solved. Say whether μ has fallen.
 
-        # Where the cost is flat, μ alone keeps x moving, and so the slacks of curved rows lag.
-        residual, rtol = max(primal, dual / large), search.model.run.tolerance.rtol
-        unmet = residual if report.primal > rtol else dual / large * (report.dual > rtol)
-        unmet *= unmet > ROUNDING * STEEPEST
-        for _ in range(3):
-            if (mu := search.mu) > 1e-30 and error(unmet) <= 10 * mu:
-                search.aim_at(mu * max(min(0.2, np.sqrt(mu)), 1e-3))
-        return error(residual), extent
+        A residual need not count if it already meets the termination test. Where the cost is flat,
+        μ alone keeps x moving, and so the slacks of curved rows lag.
+        """
+        errors, course, before = self.here.errors, self.course, self.course.mu
+        residual = max(errors.primal * counts_primal, errors.dual / errors.scale * counts_dual)
+        residual *= residual > ROUNDING * NLPScaling.STEEPEST
+        for _ in range(Barrier.DECREASES):
+            mu = course.mu
+            if (
+                mu > Barrier.LEAST_MU
+                and max(residual, errors.of_products(mu)) <= Barrier.SOLVED * mu
+            ):
+                course.mu *= max(min(Barrier.DECREASE, math.sqrt(mu)), Barrier.FASTEST)
+        if course.mu < before and course.filter:
+            course.filter.clear()
+        return course.mu < before
 
-    async def _newton(
-        self, it: Iterate, pieces: PartitionedKKT, residuals: Residuals, error: float
-    ) -> tuple[Newton, Iterate]:
-        """With the least shift that gives the model a minimum, as far as the swarm can tell."""
-        search, products = self._search, np.full(it.s.size, self._search.mu)
-        # A variable on which little depends must not be held back by ρ.
-        columns = as_dense(abs(pieces.whole).max(axis=1)).ravel()
-        rho = REGULARIZATION * np.where(columns > 0, np.minimum(columns, 1), 1) * self._ease
-        shift, delta = 0.0, REGULARIZATION
-        while shift < 1e30:
-            newton = await Newton.at(search.model, search.sides, it, pieces, rho + shift, delta)
-            if not (await self._comm.max(not newton.system.has_correct_inertia))[0]:
-                step, left = await newton.direction(
-                    residuals, products, min(1e-4, error) * error, 3
-                )
-                if left <= max(error / 100, 1e-9) or (left < error and shift > 1):
-                    self._shift = shift or self._shift
-                    return newton, step
-                if left < np.inf and delta < 1e-7:  # the solve may be poor for rounding alone
-                    delta *= 100
-                    continue
+    async def direction(self) -> Direction | None:
+        """Sweep 2, after algorithm IC has found a δ_w with which the model has a minimum."""
+        (trial, at, errors, newton, gradient, solve), course = self.here, self.course
+        error = max(errors.primal, errors.dual, errors.of_products(course.mu))
+        rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(course.mu)
+        shift, pivoting, weights = 0.0, False, [1, course.mu]
+        is_degenerate = course.degenerate >= InertiaCorrection.DEGENERATE
+        while shift < InertiaCorrection.LARGEST:
+            found, residual = await self.finish(solve, weights, rhs, Barrier.FORCING * error)
+            if found and residual <= max(Barrier.USABLE * error * max(shift, 1), Barrier.EXACT):
+                course.shift, self.is_shifted = shift or course.shift, shift > 0
+                course.degenerate = (course.degenerate + 1) * is_degenerate
+                return found
             self._comm.check_time()
-            if shift:
-                shift *= 8 if self._shift else 100
+            if found and errors.is_sparse and not pivoting:
+                pivoting, why = True, "the factors are inaccurate, so they are pivoted"
+            elif found and not is_degenerate:
+                is_degenerate, why = True, "the matrix is singular, so the rows are regularized"
             else:
-                least = self._least_shift
-                shift = max(self._shift / 3, least) if self._shift else 100 * least
-        raise Ended("stagnated", STUCK)
+                shift, pivoting = self._next_shift(shift), False
+                why = f"the model has no minimum, so {shift:.2g} is added to the Hessian"
+            self.run.debug("%s", why)
+            system = await self._factor(at.matrix, newton, shift, is_degenerate, pivoting)
+            (solve, _), weights = await system.begin(self._comm, [rhs]), [1]
+        return None
+
+    async def finish(
+        self, solve: Solve, weights: list[float], rhs: Vector, goal: float
+    ) -> tuple[Direction | None, float]:
+        """Return a solve's direction and residual. There is none if the inertia is wrong."""
+        comm, mu = self._comm, self.course.mu
+        if (du := await solve.finish(comm, weights, goal)) is None:
+            return None, math.inf
+        step, reach, residual, _ = await refine(comm, solve.system, rhs, du, self._measure, goal)
+        if not residual < math.inf:
+            return None, math.inf
+        fraction = max(Barrier.TO_BOUNDARY, 1 - max(mu, Barrier.NEAREST))  # (8)
+        lengths = step_length(reach.primal_rate, fraction), step_length(reach.dual_rate, fraction)
+        return Direction(step, reach, *lengths, solve.system), residual
+
+    def _measure(self, du: Vector) -> tuple[Iterate, Reach]:
+        (u, _, s, z), at, mu = self.course.it, self.here.at, self.course.mu
+        step = self.here.newton.expand(du, mu)
+        slope = at.gradient @ du - mu * self.sides.weights @ (step.s / s)
+        terms = abs(at.values.cost) + abs(at.gradient) @ abs(u) + abs(at.values.rows).sum()
+        rates = rate_to_boundary(s, step.s), rate_to_boundary(z, step.z)
+        return step, Reach(*rates, float(slope), float(terms), self.model.length(u, du))
+
+    def _next_shift(self, shift: float) -> float:
+        last, IC = self.course.shift, InertiaCorrection
+        if shift:
+            return shift * (IC.INCREASE if last else IC.FIRST_INCREASE)
+        return max(last / IC.DECREASE, self.least_shift) if last else IC.FIRST * self.least_shift
+
+    async def _factor(
+        self,
+        matrix: KKTMatrix,
+        newton: Newton,
+        shift: float,
+        is_degenerate: bool,
+        pivoting: bool = False,
+    ) -> KKTSystem:
+        layout, diagonal = self.sides.layout, newton.diagonal
+        if shift or is_degenerate:
+            on_rows = is_degenerate * InertiaCorrection.ROWS * math.sqrt(math.sqrt(self.course.mu))
+            diagonal = diagonal + layout.weights * np.where(layout.is_row, -on_rows, shift)
+        usual = Regularization.usual(layout, matrix, pivoting)
+        return await self.run.factor(layout, matrix, diagonal, self.sides.pinned, usual)

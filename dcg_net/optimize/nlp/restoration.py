@@ -1,59 +1,171 @@
-"""What an NLP does when no step along Newton's direction is acceptable.
+"""The feasibility restoration phase: section 3.3 of Wächter and Biegler (2006).
 
-It takes Levenberg-Marquardt steps on the violation alone, with a barrier for the limits. They use
-the same system, with no Hessian and with δ = 1.
+When no step along Newton's direction is acceptable, the same method runs on the elastic problem
+
+    minimize  ρ Σ (p + n) + ½ζ ‖D(x − x_R)‖²    subject to  g(x) − p + n = v,  p ≥ 0,  n ≥ 0
+
+until the filter admits its point. If it ends with a violation, that is a local minimum of it.
 """
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
-from dcg_net.optimize.communicator import Ended
-from dcg_net.optimize.kkt.newton import Iterate, Newton, Residuals, longest_steps
-from dcg_net.optimize.nlp.evaluation import Evaluation
-from dcg_net.optimize.nlp.line_search import LineSearch, Trial
-
-STUCK = "No step makes progress: check the derivatives, soften stiff terms, or start elsewhere."
-_INFEASIBLE = (
-    "The problem is infeasible near this point: no step brings its constraints closer to holding. "
-    "Check them, or start elsewhere."
-)
+from dcg_net.optimize.kkt.newton import Iterate, Sides
+from dcg_net.optimize.kkt.pattern import KKTMatrix, Pattern
+from dcg_net.optimize.nlp.barrier import BarrierMethod, Course
+from dcg_net.optimize.nlp.line_search import search
+from dcg_net.optimize.nlp.model import Linearization, ScaledNLP
+from dcg_net.optimize.parameters import Restoration
+from dcg_net.optimize.problems.part import Values
+from dcg_net.values.arrays import Indices, Vector
 
 
-async def restore(search: LineSearch, here: Trial, at: Evaluation, violation: float) -> Trial:
-    """A point with half the violation that passes the filter. `violation` is the verdict's."""
-    model, sides, run, theta = search.model, search.sides, search.model.run, here.theta
-    if violation <= run.tolerance.rtol:
-        raise Ended("stagnated", STUCK)
-    search.leave(here)
-    (count,) = await run.comm.sum(sides.weights.sum())
+class Outcome(Enum):
+    RESTORED = auto()
+    LEAST = auto()
+    SADDLE = auto()
+    """The violation is stationary, at a minimum or not."""
+    STUCK = auto()
 
-    def centered(it: Iterate, mu: float) -> Iterate:
-        return sides.iterate(np.where(model.form.is_row, 0, it.u), it.s, mu / it.s)
 
-    damping, barrier = 1e-4, 1e-2
-    while True:
-        it = centered(here.it, mu := barrier * here.squares / max(count, 1))
-        nodes = sides.residuals(it, model.kkt_residual(it.u, at, with_cost=False)).nodes
-        pieces = await model.pieces(it.u, at, with_cost=False)
-        newton = await Newton.at(model, sides, it, pieces, damping, 1)
-        residuals, products = Residuals(nodes, here.residuals.sides), np.full(it.s.size, mu)
-        step, _ = await newton.direction(residuals, products, 1e-9 * theta, 1)
-        longest = min(1, 0.99 * (await longest_steps(model, it, step))[0])
-        for tries in range(30):
-            trial = await search.attempt(it, step, longest / 3**tries, 0)
-            gain = (here.squares - trial.squares) / 2 + mu * (here.barrier - trial.barrier)
-            if gain > 0 and trial.theta < np.inf:
-                break
-        else:
-            trial, gain = here, 0.0
-        damping = damping * 10 if tries else max(damping / 10, 1e-10)
-        if trial.theta < 1e-4 * theta:
-            search.aim_at(search.mu)
-        if trial.theta < theta / 2 and search.passes_filter(trial):
-            return trial._replace(it=centered(trial.it, search.mu))
-        if gain < 1e-3 * here.squares:
-            barrier /= 10
-        if barrier < 1e-9 and gain < 1e-6 * here.squares:
-            is_clear = violation > 1e3 * run.tolerance.rtol
-            raise Ended("inconsistent", _INFEASIBLE) if is_clear else Ended("stagnated", STUCK)
-        run.count_step()
-        here, at = trial, await model.survey(trial.it.u, trial.values)
+class ElasticNLP:
+    """Its nodes are the problem's, then p, then n."""
+
+    def __init__(self, base: ScaledNLP, sides: Sides, reference: Vector) -> None:
+        self._base, self.run, self._size, is_row = (
+            base,
+            base.run,
+            base.layout.size,
+            base.layout.is_row,
+        )
+        self.rows = np.flatnonzero(is_row & ~sides.pinned)
+        added = 2 * self.rows.size
+        self.layout = base.layout.with_variables(added)
+        self.lower = np.append(base.lower, np.zeros(added))
+        self.upper = np.append(base.upper, np.full(added, np.inf))
+        self._reference, self.zeta = reference, 0.0
+        self._metric = base.layout.weights * ~is_row / np.maximum(abs(reference), 1) ** 2
+        self._patterns: tuple[Pattern, Pattern, Indices | None] | None = None
+
+    async def values(self, u: Vector) -> Values | None:
+        values = await self._base.values(u[: self._size])
+        return values and self._relaxed(u, values)
+
+    async def linearize(self, u: Vector) -> Linearization:
+        x, m = u[: self._size], self.rows.size
+        at = await self._base.linearize(x, with_cost=False)
+        if not (self._patterns and self._patterns[0] is at.matrix.pattern):
+            pattern = at.matrix.pattern
+            self._patterns = await self.run.comm.local(
+                partial(self._extended, pattern), pattern.work
+            )
+        values, signs = at.matrix.values.copy(), np.repeat([-1.0, 1], m)
+        values[at.matrix.pattern.diagonal] += self.zeta * self._metric
+        matrix = KKTMatrix.from_entries(*self._patterns[1:], np.concatenate([values, signs, signs]))
+        pull = self.zeta * self._metric * (x - self._reference)
+        gradient = np.append(pull, np.full(2 * m, Restoration.PENALTY))
+        return Linearization(self._relaxed(u, at.values), gradient, matrix, at.evaluation)
+
+    def length(self, u: Vector, step: Vector) -> float:
+        return self._base.length(u, step)
+
+    def may_be_badly_scaled(self, u: Vector, at: Linearization) -> bool:
+        return False
+
+    def _relaxed(self, u: Vector, values: Values) -> Values:
+        x, (p, n) = u[: self._size], u[self._size :].reshape(2, -1)
+        rows = np.append(values.rows, np.zeros(2 * p.size))
+        rows[self.rows] += n - p
+        distance = self._metric @ (x - self._reference) ** 2
+        return Values(Restoration.PENALTY * (p + n).sum() + self.zeta / 2 * distance, rows)
+
+    def _extended(self, base: Pattern) -> tuple[Pattern, Pattern, Indices | None]:
+        rows, added = np.tile(self.rows, 2), np.arange(self._size, self.layout.size)
+        where = (
+            np.concatenate([base.rows, rows, added]),
+            np.concatenate([base.columns, added, rows]),
+        )
+        pattern = Pattern(self.layout.size, *where, base.linked)
+        return base, pattern, pattern.positions(*where)
+
+
+@dataclass
+class Detour:
+    """Where a restoration stands. A call that was stopped goes on from here."""
+
+    course: Course | None = None
+
+
+class Restorer:
+    def __init__(self, outer: BarrierMethod, base: ScaledNLP, detour: Detour) -> None:
+        self._outer, self._base, self._detour, self._run = outer, base, detour, outer.run
+        self._model = ElasticNLP(base, outer.sides, outer.course.it.u)
+        self._sides = Sides(self._model.layout, self._model.lower, self._model.upper)
+        detour.course = self._course = detour.course or self._first_course()
+
+    async def run(self) -> Outcome:
+        outer, course, model, run = self._outer, self._course, self._model, self._run
+        assert outer.course.filter is not None
+        method = BarrierMethod(model, self._sides, course, outer.least_shift)
+        enough, model.zeta = Restoration.GAIN * outer.here.trial.height.theta, math.sqrt(course.mu)
+        await method.begin()
+        while True:
+            # The point counts once the problem's own filter admits it.
+            it = self.iterate()
+            values = self._base.scaled(it.u, method.here.at.evaluation.values)
+            (height,) = await run.comm.reduce(outer.own_trial(it, values).height)
+            if height.theta < enough and outer.course.filter.admits(height.merit(outer.course.mu)):
+                return Outcome.RESTORED
+            if method.here.errors.total(0) <= Restoration.SOLVED:
+                return Outcome.LEAST if await self._is_minimum(method) else Outcome.SADDLE
+            if method.lower_mu():
+                model.zeta = math.sqrt(course.mu)
+                await method.begin()
+            run.count_step()
+            run.debug("restoring feasibility, from a violation of %.2g", height.theta)
+            direction = await method.direction()
+            if not direction or await search(method, direction) is None:
+                is_near = method.here.errors.total(0) <= math.sqrt(Restoration.SOLVED)
+                return Outcome.LEAST if is_near and not method.is_shifted else Outcome.STUCK
+
+    def iterate(self) -> Iterate:
+        """Return the problem's own, with no multipliers but the central ones of its limits."""
+        (u, v, s, _), size, sides = self._course.it, self._base.layout.size, self._outer.sides
+        s = s[self._sides.at < size]
+        z = np.minimum(self._outer.course.mu / s, Restoration.PENALTY)
+        return Iterate(u[:size] * ~sides.layout.is_row, v[:size], s, z)
+
+    def multipliers(self) -> Vector:
+        """Return those of the limits that keep the violation from falling."""
+        (u, _, s, z), sides = self._course.it, self._sides
+        is_equality = sides.layout.is_row & ~sides.inequalities
+        w = np.where(is_equality, u, sides.multipliers(z * (z > s)))[: self._base.layout.size]
+        pull = self._outer.here.at.matrix @ (w * self._base.layout.is_row)
+        w = np.where(self._outer.sides.pinned & ~self._base.layout.is_row, -pull, w)
+        return w * (abs(w) > Restoration.NEGLIGIBLE * Restoration.PENALTY)
+
+    async def _is_minimum(self, method: BarrierMethod) -> bool:
+        return await method.direction() is not None and not (
+            method.is_shifted and method.course.shift > Restoration.NEGLIGIBLE * Restoration.PENALTY
+        )
+
+    def _first_course(self) -> Course:
+        """(33) and (34)."""
+        (u, v, s, z), here, rho = self._outer.course.it, self._outer.here, Restoration.PENALTY
+        mu, c = (
+            max(self._outer.course.mu, here.errors.primal),
+            here.trial.infeasibility[self._model.rows],
+        )
+        root = np.hypot(c, mu / rho)
+        least = (mu / rho + (mu / rho) ** 2 / (root + abs(c))) / 2
+        added = np.append(least + np.maximum(c, 0), least + np.maximum(-c, 0))
+        is_own = self._sides.at < u.size
+        slacks, multipliers = np.empty((2, is_own.size))
+        slacks[is_own], slacks[~is_own] = s, added
+        multipliers[is_own], multipliers[~is_own] = np.minimum(z, rho), mu / added
+        u = np.append(u * ~self._base.layout.is_row, added)
+        return Course(Iterate(u, np.append(v, added), slacks, multipliers), mu)

@@ -2,18 +2,38 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from dcg_net.errors import InputError
 from dcg_net.optimize.problems import inputs
-from dcg_net.optimize.problems.part import Part
+from dcg_net.optimize.problems.functions import Callbacks, Functions
+from dcg_net.optimize.problems.part import Part, PartData, common_fields
 from dcg_net.values.arrays import Vector, as_vector
 
 if TYPE_CHECKING:
     from dcg_net.apps.modeling.casadi import Model
 
 
-class NLP(Part):
+@dataclass(frozen=True, eq=False)
+class NLPData(PartData):
+    x0: Vector
+    functions: Functions
+    lower: Vector
+    upper: Vector
+    row_names: tuple[str, str, str]
+    """Of the constraints and of their limits, as the user has spelt them."""
+
+    def row_limits(self, count: int) -> tuple[Vector, Vector]:
+        names = self.row_names[1:]
+        lower, upper = map(inputs.limit, (self.lower, self.upper), names, (count, count))
+        return inputs.check_limits(lower, upper, names)
+
+    def row_name(self, row: int) -> tuple[str, int]:
+        return self.row_names[0], row
+
+
+class NLP(Part[NLPData]):
     """One agent's part of
 
         minimize    Σ fᵢ(xᵢ)
@@ -52,18 +72,21 @@ class NLP(Part):
             raise InputError("cost and gradient must both be functions of x.")
         if (constraints is None) != (jacobian is None):
             raise InputError("Give both constraints and jacobian, or neither.")
-        self._x0 = as_vector(x0, "x0")
-        if self._x0.size == 0:
+        if constraints is None and not (lower is None and upper is None):
+            raise InputError("lower and upper need constraints. Limits on x itself are lb and ub.")
+        if (x0 := as_vector(x0, "x0")).size == 0:
             raise InputError("x0 is empty. Give every agent at least one variable.")
-        self._cost, self._gradient, self._hessian = cost, gradient, hessian
-        self._constraints, self._jacobian = constraints, jacobian
         if lower is None and upper is None:
             lower = upper = 0
-        elif constraints is None:
-            raise InputError("lower and upper need constraints. Limits on x itself are lb and ub.")
-        self._lower = inputs.limit(lower, "lower", None)
-        self._upper = inputs.limit(upper, "upper", None)
-        super().__init__(self._x0.size, (lb, ub), A, b, None, indices, at_most, shared)
+        data = NLPData(
+            **common_fields(x0.size, (lb, ub), A, b, None, indices, at_most, shared),
+            x0=x0,
+            functions=Callbacks(cost, gradient, hessian, constraints, jacobian),
+            lower=inputs.limit(lower, "lower", None),
+            upper=inputs.limit(upper, "upper", None),
+            row_names=("constraints", "lower", "upper"),
+        )
+        super().__init__(data)
 
     @classmethod
     def from_casadi(
@@ -84,29 +107,43 @@ class NLP(Part):
     ) -> "NLP":
         """From what `casadi.nlpsol` takes: a dict with x, f, and perhaps g and p.
 
-        With neither `lbg` nor `ubg`, g = 0. The derivatives are exact and sparse.
+        With neither `lbg` nor `ubg`, g = 0, where `nlpsol` would leave g free. The derivatives are
+        exact and sparse.
         """
         from dcg_net.apps.modeling.casadi import Model
 
         compiled = Model(model)
-        start = inputs.limit(0 if x0 is None else x0, "x0", compiled.n)
-        ties = {"A": A, "b": b, "indices": indices, "at_most": at_most, "shared": shared}
-        limits = {"lb": lbx, "ub": ubx, "lower": lbg, "upper": ubg}
-        nlp = cls(x0=start, **compiled.callbacks(p), **limits, **ties)
-        nlp._row_limits(compiled.m, check=False)
-        nlp._model = compiled
+        common = common_fields(compiled.n, (None, None), A, b, None, indices, at_most, shared)
+        given = compiled.vectors(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        has_limits = "lower" in given or "upper" in given
+        defaults: dict[str, Any] = {
+            "x0": inputs.vector(None, "x0", compiled.n),
+            "lower": inputs.limit(None if has_limits else 0, "lbg", compiled.m),
+            "upper": inputs.limit(None if has_limits else 0, "ubg", compiled.m),
+            "bound_names": ("lbx", "ubx"),
+            "row_names": ("g", "lbg", "ubg"),
+            "functions": compiled.at(p),
+        }
+        nlp = cls.__new__(cls)
+        nlp._data, nlp._model = NLPData(**common | defaults | given), compiled
         return nlp
 
-    def with_parameters(self, p: Any) -> "NLP":
-        """The same CasADi model with other values of its p. Nothing is compiled again."""
+    def with_parameters(
+        self,
+        p: Any = None,
+        *,
+        lbx: Any = None,
+        ubx: Any = None,
+        lbg: Any = None,
+        ubg: Any = None,
+        x0: Any = None,
+    ) -> "NLP":
+        """The same CasADi model with other values. The rest stays, and nothing is compiled."""
         if self._model is None:
             raise InputError("with_parameters is for an NLP that from_casadi made.")
+        changes: dict[str, Any] = self._model.vectors(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        if p is not None:
+            changes["functions"] = self._model.at(p)
         other = copy.copy(self)
-        vars(other).update({f"_{name}": call for name, call in self._model.callbacks(p).items()})
+        other._data = replace(self._data, **changes)
         return other
-
-    def _row_limits(self, count: int, check: bool = True) -> tuple[Vector, Vector]:
-        names = ("lower", "upper") if check and self._model is None else ("lbg", "ubg")
-        lower = inputs.limit(self._lower, names[0], count)
-        upper = inputs.limit(self._upper, names[1], count)
-        return inputs.check_limits(lower, upper, names) if check else (lower, upper)

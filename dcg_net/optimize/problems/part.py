@@ -1,14 +1,16 @@
 """What a QP and an NLP have in common: bounds, and the ties to other agents."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
+from dcg_net.net.codec import Portable
 from dcg_net.optimize.problems import inputs
 from dcg_net.solvers.digests import fingerprint
-from dcg_net.values.arrays import ROUNDING, Matrix, Vector, as_indices, as_symmetric
+from dcg_net.values.arrays import ROUNDING, Indices, Matrix, Vector, as_indices, as_symmetric
 
 
 class Values(NamedTuple):
@@ -23,49 +25,79 @@ class Slopes(NamedTuple):
     jacobian: Matrix
 
 
-class Part:
-    """Of the coupling, only the rows that this agent holds are kept: `_rows` of those given."""
+@dataclass(frozen=True, eq=False)
+class PartData(Portable):
+    """What the methods read of a part. Of the coupling, only the rows that it holds are kept."""
 
-    def __init__(
-        self,
-        n: int,
-        bounds: tuple[Any, Any],
-        A: Any,
-        b: Any,
-        D: Any,
-        indices: Any,
-        at_most: Any,
-        shared: Any,
-    ) -> None:
-        self._n, self._has_all_rows = n, indices is None
-        self._lb, self._ub = inputs.limit(bounds[0], "lb", n), inputs.limit(bounds[1], "ub", n)
-        if A is None and b is not None and np.size(b):
-            raise InputError("b needs A. If this agent has no part in those rows, give A as zeros.")
-        A = inputs.rows(A, "A", n)
-        self._height = height = int(A.shape[0])
-        if indices is not None:
-            self._indices = as_indices(indices, "indices")
-            if self._indices.size != height:
-                raise InputError(
-                    f"There are {self._indices.size} indices but A has {height} rows. "
-                    "Give one for each."
-                )
-        b, L = inputs.vector(b, "b", height), _softening(D, height)
-        self._rows = np.arange(height)
-        if indices is None:
-            used = np.diff(A.indptr) + np.diff(L.indptr) + (b != 0)
-            self._indices = self._rows = np.flatnonzero(used)
-        self._A, self._b, self._L = A[self._rows], b[self._rows], L[self._rows]
-        self._at_most = inputs.mask(at_most, "at_most", height)[self._rows]
-        if not height and np.any(at_most):
-            raise InputError("at_most needs A: it says which coupling rows are ≤.")
-        self._shared = inputs.shared_positions(shared, n)
-        names = [label.encode() + b"\0" + at.tobytes() for label, at in self._shared.items()]
-        self._ties = digest(self._indices, self._at_most, *names)
-        """A digest of all that the numbering depends on."""
+    n: int
+    lb: Vector
+    ub: Vector
+    A: Matrix
+    b: Vector
+    L: Matrix
+    """D is −LLᵀ."""
+    at_most: np.ndarray
+    indices: Indices
+    rows: Indices
+    """Which of the rows that were given those are."""
+    height: int
+    """How many were given."""
+    has_all_rows: bool
+    shared: dict[str, Indices]
+    ties: int
+    """A digest of all that the numbering depends on."""
+    coupling: int
+    """And one of A and D."""
+    bound_names: tuple[str, str]
+    """As the user has spelt them."""
 
-    def _bounds(self) -> tuple[Vector, Vector]:
-        return inputs.check_limits(self._lb, self._ub, ("lb", "ub"))
+    def bounds(self) -> tuple[Vector, Vector]:
+        return inputs.check_limits(self.lb, self.ub, self.bound_names)
+
+    def row_name(self, row: int) -> tuple[str, int]:
+        """Return the argument that one of the agent's own rows is from, and its position there."""
+        raise NotImplementedError
+
+
+Data = TypeVar("Data", bound=PartData, covariant=True)
+
+
+class Part(Generic[Data]):
+    """A `QP` or an `NLP`. Its data is no part of the public interface."""
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+
+def data_of(part: Part[Data]) -> Data:
+    return part._data
+
+
+def common_fields(
+    n: int, bounds: tuple[Any, Any], A: Any, b: Any, D: Any, indices: Any, at_most: Any, shared: Any
+) -> dict[str, Any]:
+    """Check the user's arguments, and return the fields of a `PartData`."""
+    lb, ub = inputs.limit(bounds[0], "lb", n), inputs.limit(bounds[1], "ub", n)
+    if A is None and b is not None and np.size(b):
+        raise InputError("b needs A. If this agent has no part in those rows, give A as zeros.")
+    A = inputs.rows(A, "A", n)
+    height, has_all_rows = int(A.shape[0]), indices is None
+    if not has_all_rows and (indices := as_indices(indices, "indices")).size != height:
+        raise InputError(
+            f"There are {indices.size} indices but A has {height} rows. Give one for each."
+        )
+    b, L, rows = inputs.vector(b, "b", height), _softening(D, height), np.arange(height)
+    if has_all_rows:
+        indices = rows = np.flatnonzero(np.diff(A.indptr) + np.diff(L.indptr) + (b != 0))
+    senses = inputs.mask(at_most, "at_most", height)[rows]
+    if not height and np.any(at_most):
+        raise InputError("at_most needs A: it says which coupling rows are ≤.")
+    shared = inputs.shared_positions(shared, n)
+    names = [label.encode() + b"\0" + at.tobytes() for label, at in shared.items()]
+    ties = digest(indices, senses, *names)
+    A, L = A[rows], L[rows]
+    coupling = A, b[rows], L, senses, indices, rows, height, has_all_rows
+    return vars(PartData(n, lb, ub, *coupling, shared, ties, digest(A, L), ("lb", "ub")))
 
 
 def digest(*parts: Any) -> int:

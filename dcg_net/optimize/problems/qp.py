@@ -1,6 +1,7 @@
 """One agent's part of a quadratic or linear program."""
 
 import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,32 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
 from dcg_net.optimize.problems import inputs
-from dcg_net.optimize.problems.part import Part, digest
-from dcg_net.values.arrays import Indices, Vector, as_symmetric, as_vector
+from dcg_net.optimize.problems.part import Part, PartData, common_fields, digest
+from dcg_net.values.arrays import Indices, Matrix, Vector, as_symmetric, as_vector
 from dcg_net.values.names import counted
 
-_SENT = "n B c J e lower upper lb ub A b L indices rows height has_all_rows at_most shared"
-"""What reaches a daemon, beside the digests. A subclass's own attributes do not."""
+
+@dataclass(frozen=True, eq=False)
+class QPData(PartData):
+    B: Matrix
+    c: Vector
+    J: Matrix
+    """G's rows, and then F's."""
+    e: Vector
+    lower: Vector
+    upper: Vector
+    matrices: int
+    """A digest of them all, and of the ties."""
+
+    def row_limits(self) -> tuple[Vector, Vector]:
+        lower, upper = inputs.check_limits(self.lower, self.upper, ("lower", "upper"))
+        return np.concatenate([self.e, lower]), np.concatenate([self.e, upper])
+
+    def row_name(self, row: int) -> tuple[str, int]:
+        return ("G", row) if row < self.e.size else ("F", row - self.e.size)
 
 
-class QP(Part, Portable):
+class QP(Part[QPData], Portable):
     """One agent's part of
 
         minimize    Σ ½ xᵢᵀBᵢxᵢ + cᵢᵀxᵢ
@@ -57,13 +75,13 @@ class QP(Part, Portable):
     ) -> None:
         if B is None:
             n = _length(c, {"G": G, "F": F, "A": A}, {"lb": lb, "ub": ub})
-            self._B = sparse.csr_array((n, n))
+            B = sparse.csr_array((n, n))
         else:
             B = sparse.csr_array(as_symmetric(B, "B", symbol="B"))
-            n, self._B = B.shape[0], sparse.csr_array(B / 2 + B.T / 2)
+            n, B = B.shape[0], sparse.csr_array(B / 2 + B.T / 2)
         if n == 0:
             raise InputError("B is empty. Give every agent at least one variable.")
-        self._c = inputs.vector(c, "c", n)
+        c = inputs.vector(c, "c", n)
         if G is None and e is not None and np.size(e):
             raise InputError("e needs G: they are the constraints Gx = e.")
         if F is None and any(side is not None and np.size(side) for side in (lower, upper)):
@@ -71,16 +89,20 @@ class QP(Part, Portable):
         G, F = inputs.rows(G, "G", n), inputs.rows(F, "F", n)
         if F.shape[0] and lower is None and upper is None:
             raise InputError("F needs lower, upper or both: they are its rows' limits.")
-        self._J, self._e = sparse.vstack([G, F], "csr"), inputs.vector(e, "e", G.shape[0])
-        self._lower = inputs.limit(lower, "lower", F.shape[0])
-        self._upper = inputs.limit(upper, "upper", F.shape[0])
-        super().__init__(n, (lb, ub), A, b, D, indices, at_most, shared)
-        self._matrices = digest(self._B, self._J, self._A, self._L, self._ties.to_bytes(8))
+        J, e = sparse.vstack([G, F], "csr"), inputs.vector(e, "e", G.shape[0])
+        lower = inputs.limit(lower, "lower", F.shape[0])
+        upper = inputs.limit(upper, "upper", F.shape[0])
+        common = common_fields(n, (lb, ub), A, b, D, indices, at_most, shared)
+        key = digest(B, J, common["coupling"].to_bytes(8), common["ties"].to_bytes(8))
+        super().__init__(
+            QPData(**common, B=B, c=c, J=J, e=e, lower=lower, upper=upper, matrices=key)
+        )
 
     def __repr__(self) -> str:
+        data = self._data
         return (
-            f"<QP of {counted(self._n, 'variable')}, {self._J.shape[0]} local and "
-            f"{self._indices.size} coupling constraints>"
+            f"<QP of {counted(data.n, 'variable')}, {data.J.shape[0]} local and "
+            f"{data.indices.size} coupling constraints>"
         )
 
     def with_vectors(
@@ -95,36 +117,27 @@ class QP(Part, Portable):
         upper: Any = None,
     ) -> "QP":
         """The same matrices with other vectors, without checking or copying the matrices again."""
-        other = copy.copy(self)
-        for name, value in {
-            "c": c,
-            "e": e,
-            "lb": lb,
-            "ub": ub,
-            "lower": lower,
-            "upper": upper,
-        }.items():
+        data, other = self._data, copy.copy(self)
+        given = {"c": c, "e": e, "lb": lb, "ub": ub, "lower": lower, "upper": upper}
+        changes: dict[str, Any] = {}
+        for name, value in given.items():
             if value is not None:
                 check = inputs.vector if name in "ce" else inputs.limit
-                setattr(other, f"_{name}", check(value, name, getattr(self, f"_{name}").size))
+                changes[name] = check(value, name, getattr(data, name).size)
         if b is not None:
-            b = inputs.vector(b, "b", self._height)
-            if np.delete(b, self._rows).any():
+            b = inputs.vector(b, "b", data.height)
+            if np.delete(b, data.rows).any():
                 raise InputError(
                     "b is not zero in a row that this agent does not hold. "
                     "Give `indices` to the QP, with that row among them."
                 )
-            other._b = b[self._rows]
+            changes["b"] = b[data.rows]
+        other._data = replace(data, **changes)
         return other
 
-    def _row_limits(self) -> tuple[Vector, Vector]:
-        """Of G's rows, and then F's."""
-        lower, upper = inputs.check_limits(self._lower, self._upper, ("lower", "upper"))
-        return np.concatenate([self._e, lower]), np.concatenate([self._e, upper])
-
     def _attributes(self) -> dict[str, Any]:
-        given = (f"_{name}" for name in _SENT.split())
-        return {name: getattr(self, name) for name in ("variables", "_ties", "_matrices", *given)}
+        """A subclass's own attributes do not reach a daemon."""
+        return {"variables": self.variables, "_data": self._data}
 
 
 def _length(c: Any, matrices: dict[str, Any], bounds: dict[str, Any]) -> int:

@@ -1,6 +1,7 @@
 """What an optimization returns."""
 
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -39,6 +40,27 @@ class Solution(Portable):
     """primal, dual and gap: the worst row of the swarm, relative to the size of its terms."""
     history: list[dict[str, float]] = field(repr=False, default_factory=list)
     """The step, cost and residuals of the start, and of each step's point."""
+    reason: Literal["infeasible", "unbounded"] | None = None
+    """Why the problem has no solution, if that has been shown."""
+    conflict_agents: list[str] = field(repr=False, default_factory=list)
+    """If infeasible: the sorted names of the agents whose constraints take part in the conflict."""
+    conflicts: list[tuple[str, int]] = field(repr=False, default_factory=list)
+    """This agent's own share of the conflict, as pairs of argument and position."""
+    seconds: dict[str, float] = field(repr=False, default_factory=dict)
+    """This agent's `total` time, and the parts of it that it spent `computing` and `waiting`."""
+    slowest: str = field(repr=False, default="")
+    """The name of the agent that computed longest."""
+    traffic: dict[str, int] = field(repr=False, default_factory=dict)
+    """This agent's `messages`, `bytes`, `global_sums` and `exchanges`."""
+    exact_relay: int | None = field(repr=False, default=None)
+    """The least `relay` with which the elimination along the tree is exact."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "conflicts", [tuple(pair) for pair in self.conflicts])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier version lacks the later fields."""
+        vars(self).update(vars(Solution(**{k: v for k, v in state.items() if k[0] != "_"})))
 
     @property
     def converged(self) -> bool:

@@ -87,7 +87,7 @@ def _bounds(A: Matrix, lower: Vector, upper: Vector) -> tuple[Vector, Vector, np
     np.minimum.at(ub, columns, ends[1])
     unfit = (lb > ub) | (lb >= inputs.INFINITE) | (ub <= -inputs.INFINITE)
     lb[unfit], ub[unfit] = -np.inf, np.inf
-    kept = (np.isfinite(lower) | np.isfinite(upper)) & ((counts > 0) | (lower > 0) | (upper < 0))
+    kept = np.ones(counts.size, bool)  # whatever their limits, so that a start survives others
     kept[single] &= unfit[columns]
     return lb, ub, kept
 

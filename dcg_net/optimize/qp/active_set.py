@@ -1,102 +1,214 @@
-"""Solving a QP from a guess of the limits that it reaches.
+"""The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002).
 
-Those are taken as equalities and the others are left out, which leaves one linear system. The guess
-is then mended from the multipliers' signs and from violations. That is how a warm start goes on,
-where an interior point gains little, and how an interior point is made exact.
+The limits that are guessed to be reached count as equalities and the others are left out, which
+leaves one linear system. The guess is then mended from the multipliers' signs and from violations.
+That is how a warm start goes on, and how an interior point is made exact.
+
+Each agent mends its share of the guess by itself and solves again at once, so the check of one
+guess rides on the solve for the next. If nothing has changed, that solve is a refinement.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcg_net.optimize.kkt.system import System, factored
+from dcg_net.optimize.formulation.problem import Point
+from dcg_net.optimize.kkt.refinement import Anderson, InnerProducts
+from dcg_net.optimize.kkt.system import Inertia, KKTSystem, Solve
+from dcg_net.optimize.parameters import Factorization, Guessing, Refinement
 from dcg_net.optimize.qp.model import ScaledQP
-from dcg_net.values.arrays import Vector
+from dcg_net.optimize.termination.accuracy import Move
+from dcg_net.optimize.termination.optimality import Report
+from dcg_net.solvers.collective import Trouble
+from dcg_net.solvers.reduction import Max, Sum
+from dcg_net.solvers.stopping import EPSILON
+from dcg_net.values.arrays import Vector, largest
 
-REGULARIZATIONS = (1e-10, 1e-8, 1e-6)
-"""The next is tried if a factorization fails."""
-
-_REFINEMENTS = 8
-_NOISE = 1e-13
+Judged = tuple[Point, Report]
 
 
-async def active_set(
-    model: ScaledQP, u: Vector, active: Vector, guesses: int, in_loop: bool = False
-) -> bool:
-    """`active` is +1 at an upper limit and −1 at a lower one. Says whether the verdict is met.
+class _Check(NamedTuple):
+    changes: Sum[int]
+    rounding: Max[float]
+    """Of the residual."""
 
-    `in_loop` saves time, and leaves wrong guesses out of the history.
-    """
-    run, form, comm, u, rung = model.run, model.form, model.run.comm, u.copy(), 0
-    active = np.where(
-        np.isfinite(np.where(active > 0, model.upper, model.lower)) & ~model.is_equal, active, 0
-    )
-    fewest = np.inf
-    for _ in range(guesses):
-        run.count_step()
-        held = model.is_equal | (active != 0)
-        limits = np.where(held, np.where(active > 0, model.upper, model.lower), 0)
-        pinned = held != form.is_row
-        u[pinned] = limits[pinned]
-        system, targets = await _system(model, pinned, REGULARIZATIONS[rung]), limits * form.is_row
-        error, rhs, quick = np.inf, targets - model.kkt_residual(u), True
-        ahead = None
-        for turn in range(_REFINEMENTS):
-            step, definite = ahead or await system.solve(comm, run.options, rhs, 0.0, quick)
-            u += step
-            left = targets - (kkt_residual := model.kkt_residual(u))
-            await comm.add_up(form.links, left)
-            rhs, w = left * form.weights, np.where(form.is_row, u, left) * held
-            following, wrong = (
-                _mended(model, active, model.values(u, kkt_residual), w),
-                active * w < 0,
-            )
-            flags, ahead = (
-                (not (system.has_correct_inertia and definite), (following != active).sum()),
-                None,
-            )
-            if in_loop and comm.is_exact and not turn:  # one pass is seldom exact enough to judge
-                ahead, (unsound, changed) = await system.one_pass(comm, run.options, rhs, flags)
-                if ahead:
-                    continue
-                if changed and not (unsound or comm.late):
-                    error = 1e300
-                    break
-            point = await model.point(np.where(wrong & form.is_row, 0, u), np.where(wrong, 0, w))
-            report, (unsound, changed) = await model.judge(point, *flags, is_guess=True)
-            if run.is_met(report):
-                return True
-            comm.check_time()
-            error, gain = report.error, error / report.error
-            if unsound:
-                rung, following = rung + 1, active
-            if unsound or changed:
-                break
-            if not (quick or gain > 2):
+
+class ActiveSet:
+    """`active` is +1 at an upper limit and −1 at a lower one. Making this takes no round."""
+
+    def __init__(self, model: ScaledQP, u: Vector, active: Vector) -> None:
+        self._model, self._run, self._comm = model, model.run, model.run.comm
+        self._is_row, self._is_equal = model.layout.is_row, model.lower == model.upper
+        exists = np.isfinite(np.where(active > 0, model.upper, model.lower))
+        self._previous, self._rung, self._pivoting = u, 0, False
+        self._take(u, active * (exists & ~self._is_equal))
+        self._anderson, self._products = Anderson(model.layout.weights), InnerProducts([], [])
+        self._rounding = 0.0
+        self._solve: Solve | None = None
+
+    async def condense(self) -> Solve:
+        """Return the first solve, for the caller to take through a sweep and to `conclude`."""
+        self._solve = await (await self._system()).condense(self._comm, [self._rhs()])
+        return self._solve
+
+    def conclude(self, swarm: Inertia) -> None:
+        assert self._solve is not None
+        self._solve.conclude(swarm)
+        if self._solve.rider and self._solve.rider.trouble is Trouble.DECLINED:
+            self._solve = None
+
+    async def run(self, guesses: int, start: Point | None = None, in_loop: bool = False) -> bool:
+        """Say whether a solution has been accepted.
+
+        A `start` that proves to be one takes no step. `in_loop` leaves wrong guesses unjudged.
+        """
+        run, comm, model = self._run, self._comm, self._model
+        solves, fewest, was_short, watch = 0, np.inf, False, _Watch()
+        earlier: Judged | None = None
+        if guesses > 0 and not start:
+            run.count_step()
+        while guesses > 0:
+            # Solve.
+            if not (move := await self._step(solves)):
                 return False
-            quick = quick and gain > 100
-        else:
-            return False
-        # Without a start to trust, it goes on only while ever fewer limits change.
-        if rung == len(REGULARIZATIONS) or error == np.inf or (changed >= fewest and not in_loop):
-            return False
-        active, fewest = following, changed or fewest
-    return False
+            solves += 1
+
+            # Mend the guess, and measure the point. Once both are in order, no solve need ride.
+            u, (w, rounding), guess = self._u, await self._multipliers(), self._active
+            self._take(u, self._mended(w, rounding))
+            check = _Check(int(np.count_nonzero(guess != self._active)), largest(rounding))
+            wrong = guess * w < 0
+            nodes = np.where(wrong & self._is_row, 0, u), np.where(wrong, 0, w)
+            points = [start] if start else []
+            if is_judged := solves > 1 or not in_loop:
+                points.append(await model.point(*nodes))
+            measured = [await model.residuals(point) for point in points]
+            records = check, move, *(own for _, own in measured)
+            check, move, *swarm = await self._sweep(rounding, solves, *records)
+            judged = [(p, r.report()) for (p, _), r in zip(measured, swarm, strict=True)]
+
+            # Accept a point that meets the conditions, if x no longer moves.
+            is_short = move.is_short(run.tolerance)
+            is_settled, was_short = is_short and (was_short or not check.changes), is_short
+            if start:
+                run.record.consider(*(earlier := judged.pop(0)))
+                if is_settled and run.is_met(earlier[1]):
+                    run.record.accept(*earlier, move.uncertainty)
+                    return True
+                start = None
+                run.count_step()
+            for point, report in judged:
+                run.record.consider(point, report, is_guess=True)
+            for point, report in (*judged, *filter(None, [earlier])) if is_settled else ():
+                if run.is_met(report):
+                    run.record.accept(point, report, move.uncertainty)
+                    return True
+            earlier = judged[0] if judged else None
+            if not is_judged and (comm.late or (check.changes and run.is_last_step)):
+                await model.judge(await model.point(*nodes), is_guess=True)
+            comm.check_time()
+
+            # Go on with the new guess, or else refine.
+            self._rounding = check.rounding
+            if check.changes:
+                run.debug("%d limits change sides", check.changes)
+                # With no start to trust, it goes on only while ever fewer do.
+                if (guesses := guesses - 1) == 0 or (check.changes >= fewest and not in_loop):
+                    return False
+                run.count_step()
+                solves, fewest, watch = 0, check.changes, _Watch()
+                self._forget()
+            elif earlier and watch.has_stalled(earlier[1], move):
+                if self._pivoting or not run.is_near(earlier[1]):
+                    return False
+                run.debug("refinement has stalled, so the factors are pivoted")
+                self._pivoting, self._solve, solves, watch = True, None, 0, _Watch()
+                self._forget()
+        return False
+
+    def _take(self, u: Vector, active: Vector) -> None:
+        model, self._active = self._model, active
+        self._held = self._is_equal | (active != 0)
+        limits = np.where(self._held, np.where(active > 0, model.upper, model.lower), 0)
+        self._pinned, self._targets = self._held != self._is_row, limits * self._is_row
+        self._u = np.where(self._pinned, limits, u)
+
+    def _forget(self) -> None:
+        self._anderson, self._products = Anderson(self._model.layout.weights), InnerProducts([], [])
+
+    def _rhs(self) -> Vector:
+        return self._targets - self._model.kkt_residual(self._u)  # type: ignore[no-any-return]
+
+    async def _system(self) -> KKTSystem:
+        return await self._model.factor_for(self._pinned, self._rung, self._pivoting)
+
+    async def _step(self, solves: int) -> Move | None:
+        """Finish the solve. Return None if no regularization makes it succeed."""
+        comm, blur, goal = self._comm, None, self._rounding if solves else 0.0
+        while True:
+            if not self._solve:
+                self._solve, _ = await (await self._system()).begin(comm, [self._rhs()])
+            if (step := await self._solve.finish(comm, [1], goal)) is not None:
+                break
+            self._solve, self._rung = None, self._rung + 1
+            if self._rung == len(Factorization.SHIFTS):
+                return None
+            self._run.debug("a factorization has failed, so it is regularized more")
+            self._forget()
+        if solves and self._solve.columns > 1:
+            blur = await self._solve.finish(comm, [0, 1], Guessing.PROBE_ACCURACY * goal)
+        previous, self._u = self._previous, self._u + step
+        if self._anderson.is_waiting:
+            self._u = self._anderson.next_iterate(self._products, self._u)
+        self._previous = self._u
+        return self._model.move(self._u, np.maximum(abs(self._u - previous), abs(step)), blur)
+
+    async def _multipliers(self) -> tuple[Vector, Vector]:
+        """Return those of the limits that are held, and the rounding in each node's equation."""
+        model, u = self._model, self._u
+        self._values = model.kkt_residual(u)
+        self._residual = self._targets - self._values
+        terms = model.matrix.magnitudes @ abs(u) + abs(model.linear) + abs(self._targets)
+        await self._comm.add_up(model.layout.links, self._residual, terms)
+        return np.where(self._is_row, u, self._residual) * self._held, EPSILON * terms
+
+    def _mended(self, w: Vector, rounding: Vector) -> Vector:
+        model, active, u = self._model, self._active, self._u
+        values = np.where(self._is_row, self._values, u)
+        noise = Guessing.ROUNDING * np.where(self._is_row, rounding, EPSILON * abs(u))
+        violated = 1.0 * (values - noise > model.upper) - (values + noise < model.lower)
+        stays = active * w >= -Guessing.ROUNDING * rounding * ~self._is_row
+        return np.where(active != 0, active * stays, violated * ~self._is_equal)  # type: ignore[no-any-return]
+
+    async def _sweep(self, rounding: Vector, solves: int, *records: Any) -> list[Any]:
+        """Reduce the records, and begin the next solve. Its second column stands for rounding."""
+        comm, layout = self._comm, self._model.layout
+        columns = [self._rhs(), rounding * layout.weights * layout.signs]
+        if (
+            solves == Refinement.PLAIN + 1 and self._run.shared.tree
+        ):  # this is nearly always the end
+            self._solve = None
+            return list(await comm.reduce(*records))
+        own = InnerProducts([], [])
+        if solves > Refinement.PLAIN:
+            own = self._anderson.inner_products(self._residual * ~self._pinned)
+        system = await self._system()
+        self._solve, (self._products, *swarm) = await system.begin(comm, columns, own, *records)
+        return swarm
 
 
-def _mended(model: ScaledQP, active: Vector, values: Vector, w: Vector) -> Vector:
-    noise = _NOISE * abs(values)
-    violated = 1.0 * (values - noise > model.upper) - (values + noise < model.lower)
-    following = np.where(active != 0, np.where(active * w < 0, 0, active), violated)
-    return np.where(model.is_equal, 0, following)
+class _Watch:
+    """Tells when refinement no longer pays."""
 
+    def __init__(self) -> None:
+        self._error = self._length = np.inf
+        self._turns = self._strikes = 0
 
-async def _system(model: ScaledQP, pinned: np.ndarray, regularization: float) -> System:
-    """An agent whose own set is unchanged keeps its factors."""
-    form, kept = model.form, model.prepared.system
-    diagonal = form.weights * np.where(form.is_row, -regularization, regularization)
-    if not (
-        kept and np.array_equal(kept.pinned, pinned) and np.array_equal(kept.diagonal, diagonal)
-    ):
-        kept = model.prepared.system = await factored(
-            model.run.comm, form, model.pieces, diagonal, pinned
+    def has_stalled(self, report: Report, move: Move) -> bool:
+        gain = Refinement.GAIN
+        self._strikes += not (
+            report.error < gain * self._error or move.length < gain * self._length
         )
-    return kept
+        self._error, self._length = min(self._error, report.error), min(self._length, move.length)
+        self._turns += 1
+        return self._strikes >= Guessing.STRIKES or self._turns >= Guessing.TURNS

@@ -1,178 +1,267 @@
-"""The interior point's steps for a convex QP: Mehrotra's predictor and corrector."""
+"""Mehrotra's predictor-corrector method for a convex QP, at three sweeps a step.
 
-from typing import NamedTuple
+The equations are those of Nocedal and Wright, "Numerical Optimization" (2006), chapter 14.
+
+    1. The predictor's solve, with the iterate's residuals.
+    2. Its step lengths. The centering parameter is a polynomial in them whose coefficients are
+       sums, and the corrector is linear in it, so the corrector's two columns ride along.
+    3. The step lengths, with the residual of the solve.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcg_net.optimize.kkt.newton import Iterate, Newton, Residuals, Sides, advance, longest_steps
-from dcg_net.optimize.qp.active_set import active_set
-from dcg_net.optimize.qp.certificates import Fault, find_fault
-from dcg_net.optimize.qp.model import Course, ScaledQP
-from dcg_net.values.arrays import Vector
-
-MOST, LEAST = 1e-7, 1e-10
-"""The regularization falls with μ from the one to the other."""
-
-_TO_BOUNDARY = 0.995
-_IDLE_STEPS = 8
-_NEAR = 1e-5
-"""From this error on, the active set is worth a guess."""
+from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides, rate_to_boundary, step_length
+from dcg_net.optimize.kkt.refinement import refine
+from dcg_net.optimize.kkt.system import Regularization, Solve
+from dcg_net.optimize.parameters import Guessing
+from dcg_net.optimize.parameters import PredictorCorrector as PC
+from dcg_net.optimize.qp.active_set import ActiveSet
+from dcg_net.optimize.qp.certificates import Proof, evidence
+from dcg_net.optimize.qp.model import ScaledQP
+from dcg_net.optimize.termination.accuracy import Move
+from dcg_net.solvers.reduction import Max, Sum, Sums
+from dcg_net.values.arrays import Vector, largest
 
 
-class _Figures(NamedTuple):
-    """Of the whole swarm, in the method's units."""
+class Figures(NamedTuple):
+    """Of an iterate, in the method's units."""
 
-    mu: float
-    primal: float
-    dual: float
-    x: float
-    y: float
+    gap: Sum[float]
+    sides: Sum[float]
+    primal: Max[float]
+    dual: Max[float]
+    x: Max[float]
+    y: Max[float]
     """The largest variable and the largest multiplier, or 1."""
 
-
-async def predict_and_correct(
-    model: ScaledQP, it: Iterate, guessed: float = np.inf
-) -> Fault | None:
-    """Returns when the verdict is met, when steps no longer pay, or with a fault."""
-    fault = await _follow_path(model, it, guessed)
-    model.course = None
-    return fault
+    @property
+    def mu(self) -> float:
+        return self.gap / max(self.sides, 1)
 
 
-async def _follow_path(model: ScaledQP, it: Iterate, guessed: float) -> Fault | None:
-    run, sides, comm = model.run, Sides(model), model.run.comm
-    model.course = Course(it, guessed)
-    (count,) = await comm.sum(sides.weights.sum())
-    best, idle, beyond, boost = np.full(4, np.inf), 0, 0, 1.0
-    while True:
-        kkt_residual = model.kkt_residual(it.u)
-        w, total = await sides.multipliers(it, kkt_residual)
-        report, _ = await model.judge(await model.point(it.u, w))
-        residuals = sides.residuals(it, kkt_residual)
-        now = await _figures(model, sides, it, Residuals(total, residuals.sides), w, count)
-        errors, worst = np.array([report.error, *now[:3]]), max(now[:3])
-        gains = (errors < 0.9 * best) & (errors > 1e-6 * worst)
-        idle, best = 0 if gains.any() else idle + 1, np.where(gains, errors, best)
-        if not (worst < np.inf and now.x < 1e12 * model.sizes.spread):
-            return None
-        # Where a limit is reached idly, x is only as exact as the root of the error: so go on.
-        beyond += run.is_met(run.record.best.report)
-        done = idle >= _IDLE_STEPS or beyond > 5 or report.error < 1e-4 * run.tolerance.rtol
-        if done or report.error < min(_NEAR, guessed / 100):
-            guessed, active = report.error, sides.by_node(sides.sign * (it.z > it.s))
-            model.course = Course(it, guessed)
-            if await active_set(model, it.u, active, 3):
+class _Reach(NamedTuple):
+    """How far a step can go, and what Σ s·z will be."""
+
+    primal_rate: Max[float]
+    dual_rate: Max[float]
+    products: Sums
+    """Σ s·z, Σ ds·z, Σ s·dz and Σ ds·dz."""
+
+    def lengths(self, fraction: float) -> tuple[float, float]:
+        return step_length(self.primal_rate, fraction), step_length(self.dual_rate, fraction)
+
+    def gap(self, primal: float, dual: float) -> float:
+        now, by_primal, by_dual, by_both = self.products
+        return max(now + primal * by_primal + dual * (by_dual + primal * by_both), 0.0)
+
+
+@dataclass
+class Path:
+    """Where the method stands. A call that was stopped goes on from here."""
+
+    it: Iterate
+    expected: Figures
+    """From the last step, since the matrix is factored before the true ones are known."""
+    boost: float = 1.0
+    """How much more regularization than usual the solves have needed."""
+    polished_at: float = np.inf
+    least_errors: Vector = field(default_factory=lambda: np.full(4, np.inf))
+    idle: int = 0
+    least_move: float = np.inf
+    beyond: int = 0
+    """Steps since the conditions were met, in which the move in x was not halved."""
+    is_counted: bool = False
+    """Whether this iterate has been counted in `idle` and `beyond`."""
+
+
+class Mehrotra:
+    def __init__(self, model: ScaledQP, sides: Sides, path: Path) -> None:
+        self._model, self._sides, self._path = model, sides, path
+        self._run, self._comm = model.run, model.run.comm
+        self._move: Move | None = None
+        """The latest predictor's."""
+
+    async def run(self) -> Proof | None:
+        """Return once a solution is accepted, when steps no longer pay, or with a proof."""
+        model, path, run = self._model, self._path, self._run
+        suspect: Vector | None = None
+        while True:
+            # Sweep 1: judge the iterate, and solve for the predictor, (14.30).
+            it = path.it
+            point = await model.point(it.u, self._sides.multipliers(it.z))
+            point, own = await model.residuals(point)
+            proofs = [await evidence(model, suspect)] if suspect is not None else []
+            solve, now, (residuals, *proofs) = await self._linearize(own, *proofs)
+            run.record.consider(point, report := residuals.report())
+            if suspect is not None and (fault := proofs[0].fault(model)):
+                return Proof(fault, suspect)
+            if not (max(now) < np.inf and now.x < PC.DIVERGED * model.sizes.spread):
+                break
+
+            # Near the end, the active set makes the point exact.
+            is_last = self._has_stalled(report.error, now)
+            if is_last or report.error < min(Guessing.NEAR, path.polished_at / Guessing.AGAIN):
+                path.polished_at = report.error
+                if await self._polish(is_last):
+                    return None
+                if is_last:
+                    break
+
+            # Sweeps 2 and 3. A point whose predictor leaves x where it is needs no polishing.
+            is_met = run.is_met(report)
+            if not is_met:
+                run.count_step()
+            if not (found := await self._step(solve, now)):
+                break
+            if is_met and self._move and self._move.is_short(run.tolerance):
+                run.record.accept(point, report, self._move.uncertainty)
                 return None
-            if done and not beyond:  # multipliers that were needed once may hide a small row
-                await active_set(model, it.u * ~model.form.is_row, active, 3)
-            if done:
-                return None
+            if is_met:
+                run.count_step()
+            suspect = self._advance(now, *found)
 
-        run.count_step()
-        goal = 1e-3 * max(min(now.primal, now.dual), now.mu) if count else 0.0
-        predictor = await _predict(model, sides, it, residuals, now, 10 * goal, boost)
-        if predictor is None:
-            return None
-        newton, step, boost = predictor
-        if count:
-            primal, dual = np.minimum(await longest_steps(model, it, step), 1)
-            reached = advance(model, it, step, primal, dual)
-            (gap,) = await comm.sum(sides.weights @ (reached.s * reached.z))
-            centering = float(np.clip(np.divide(gap, count * now.mu), 0, 1))
-            products = centering * centering * centering * now.mu - step.s * step.z
-            corrected, left = await newton.direction(residuals, products, goal, 4)
-            step = corrected if left < np.inf else step
-        lengths = np.minimum(_TO_BOUNDARY * np.array(await longest_steps(model, it, step)), 1)
-        is_suspect = lengths.min() < 0.5 or max(now.x, now.y) > 1e3
-        if is_suspect and (fault := await find_fault(model, step.u)):
-            return fault
-        it = sides.iterate(*advance(model, it, step, *lengths))
-        model.course = Course(it, guessed)
-
-
-async def _figures(
-    model: ScaledQP, sides: Sides, it: Iterate, residuals: Residuals, w: Vector, count: float
-) -> _Figures:
-    rows = model.form.is_row
-    primal, dual = np.append(residuals.nodes[rows], residuals.sides), residuals.nodes[~rows]
-    highs = [abs(v).max(initial=0) for v in (primal, dual, it.u[~rows], np.append(w, it.u[rows]))]
-    (gap,), (p, d, x, y) = await model.run.comm.combine([sides.weights @ (it.s * it.z)], highs)
-    return _Figures(gap / max(count, 1), p, d, max(x, 1), max(y, 1))
-
-
-async def _predict(
-    model: ScaledQP,
-    sides: Sides,
-    it: Iterate,
-    residuals: Residuals,
-    now: _Figures,
-    goal: float,
-    boost: float,
-) -> tuple[Newton, Iterate, float] | None:
-    """Factor, and aim at μ = 0. Also returns how much more regularization than usual is needed.
-
-    With too much, large variables and multipliers cannot get where they must. With too little, 1/δ
-    swamps the swarm's matrix, and its solve is poor. That calls for more δ. Only a
-    factorization that goes on failing calls for more ρ.
-    """
-
-    def regularization(residual: float, size: float, other: float) -> float:
-        balance, usual = min(1, other / size), min(MOST, now.mu / 100)
-        return max(LEAST * balance, min(usual * balance, residual / size / 100))
-
-    rho, delta = regularization(now.dual, now.x, now.y), regularization(now.primal, now.y, now.x)
-    enough = max(now.dual, now.mu / now.x) / 100
-    for tries in range(12):
-        newton = await Newton.at(
-            model, sides, it, model.pieces, max(1, boost / 1e4) * rho, boost * delta, True
-        )
-        step, left = await newton.direction(residuals, np.zeros(it.s.size), min(goal, enough), 2)
-        if left < enough or (left < np.inf and (tries >= 4 or boost * delta > MOST)):
-            return newton, step, boost if tries else max(1, boost / 1.5)
-        boost *= 30
-    return None
-
-
-async def cold_start(model: ScaledQP, reach: float = 1.0) -> Iterate:
-    """Minimize the cost plus a pull toward the limits, and go on from a centered point near that.
-
-    The method does best from slacks and multipliers that exceed the solution's.
-    `reach` makes them larger.
-    """
-    model.run.count_step()
-    sides, rows, comm = Sides(model), model.form.is_row, model.run.comm
-    u = np.where(model.is_equal & ~rows, model.lower, 0)
-    distances = sides.distances(u, kkt_residual := model.kkt_residual(u))
-    # A far limit may stand for infinity, and pulls no harder than a near one.
-    stiffness = 1 / (1 + np.maximum(distances, 0) ** 2)
-    pulled = Iterate(u, np.ones(stiffness.size), stiffness)
-    residuals = Residuals(
-        sides.residuals(pulled._replace(z=0 * stiffness), kkt_residual).nodes, -distances
-    )
-    for regularization in (MOST, 1e-4, 1e-1):
-        newton = await Newton.at(model, sides, pulled, model.pieces, regularization, regularization)
-        step, left = await newton.direction(residuals, stiffness, 1e-6, 2)
-        if left < np.inf:
-            break
-    s = sides.distances(u := u + step.u, model.kkt_residual(u))
-    (exponents, count), (violation, dual) = await comm.combine(
-        (sides.weights @ np.log2(np.clip(s, 1, 1e6)), sides.weights.sum()),
-        (np.max(-s, initial=1), abs(step.z).max(initial=1)),
-    )
-    primal = reach * max(violation, 2.0 ** round(np.nan_to_num(exponents / max(count, 1))))
-    s = np.maximum(s, primal)
-    return sides.iterate(u, s, primal * reach * dual / s)
-
-
-async def resumed_start(model: ScaledQP, u: Vector, w: Vector) -> Iterate | None:
-    """From a point at which this method was stopped. None if it is not an interior one."""
-    sides, kkt_residual = Sides(model), model.kkt_residual(u)
-    s, z = sides.distances(u, kkt_residual), np.maximum(sides.sign * w[sides.at], 0)
-    count, idle, gap = await model.run.comm.sum(
-        sides.weights.sum(), sides.weights @ (w[sides.at] == 0), sides.weights @ (abs(s) * z)
-    )
-    if idle > count / 10 or not 1e-14 * count < gap < np.inf:
+        # If the conditions are met, rounding allows no more, and the message will say so.
+        if self._move and run.is_met((best := run.record.best).report):
+            run.record.accept(best.point, best.report, self._move.uncertainty)
         return None
-    mu = gap / count
-    s = np.maximum(abs(s), 0.1 * mu / np.maximum(z, np.sqrt(mu)))
-    return sides.iterate(u, s, np.maximum(z, 0.1 * mu / s))
+
+    async def _linearize(self, *records: Any) -> tuple[Solve, Figures, list[Any]]:
+        model, sides, it, layout = self._model, self._sides, self._path.it, self._model.layout
+        values = model.kkt_residual(it.u)
+        it = it._replace(v=sides.values(it.u, values))
+        self._newton = newton = Newton(sides, it, *self._proximal_terms())
+        infeasibility = sides.infeasibility(it.v, values)
+        self._rhs = newton.affine_rhs(values, infeasibility)
+        # The residual of the linked kind is a sum over agents, so the sweep finds its norm.
+        residuals = [infeasibility, sides.stationarity(it, values)]
+        watched = residuals[not layout.links_rows]
+        primal, dual = (0.0 if r is watched else largest(r) for r in residuals)
+        own = figures(sides, it, max(primal, largest(it.s - sides.distances(it.v))), dual)
+        system = await self._run.factor(
+            layout, model.matrix, newton.diagonal, sides.pinned, Regularization()
+        )
+        solve, (now, *swarm) = await system.begin(
+            self._comm, [self._rhs], own, *records, watched=watched
+        )
+        if layout.links_rows:
+            return solve, now._replace(primal=max(now.primal, solve.norm)), swarm
+        return solve, now._replace(dual=solve.norm), swarm
+
+    def _proximal_terms(self) -> tuple[float, float]:
+        """With too much, large variables and multipliers cannot get where they must.
+
+        With too little, 1/δ swamps the swarm's matrix, and its solve is poor.
+        """
+        now, boost, (least, most) = self._path.expected, self._path.boost, PC.PROXIMAL
+
+        def weight(residual: float, size: float, other: float) -> float:
+            balance, usual = min(1, other / size), min(most, now.mu / PC.BEHIND)
+            return max(least * balance, min(usual * balance, residual / size / PC.BEHIND))
+
+        self._delta = boost * weight(now.primal, now.y, now.x)
+        return max(1, boost / PC.RHO_LAG) * weight(now.dual, now.x, now.y), self._delta
+
+    async def _step(self, solve: Solve | None, now: Figures) -> tuple[Iterate, _Reach] | None:
+        """Regularize more until the solve is good enough."""
+        path, enough = self._path, max(now.dual, now.mu / now.x) / PC.BEHIND
+        goal = min(PC.FORCING * max(min(now.primal, now.dual), now.mu), enough)
+        for tries in range(PC.TRIES):
+            solve = solve or (await self._linearize())[0]
+            step, reach, residual = await self._predict_and_correct(solve, now, goal)
+            is_spent = tries >= PC.PATIENCE or self._delta > PC.PROXIMAL[1]
+            if step and (residual < enough or (residual < np.inf and is_spent)):
+                path.boost = path.boost if tries else max(1, path.boost / PC.RELAX)
+                return step, reach
+            self._comm.check_time()
+            self._run.debug("the solve has left a residual of %.2g, so δ is raised", residual)
+            solve, path.boost = None, path.boost * PC.BOOST
+        return None
+
+    async def _predict_and_correct(
+        self, solve: Solve, now: Figures, goal: float
+    ) -> tuple[Iterate | None, Any, float]:
+        comm, newton, system = self._comm, self._newton, solve.system
+        if (du := await solve.finish(comm, [1], goal / PC.PREDICTOR_SHARE)) is None:
+            return None, None, np.inf
+        # Sweep 2. What the predictor's solve has left rides too, as a refinement at no cost.
+        affine = newton.expand(du, 0.0)
+        second_order = -affine.s * affine.z
+        centering, correcting = newton.centering_rhs(1.0), newton.centering_rhs(second_order)
+        columns = centering, correcting + system.residual(self._rhs, du)
+        move = self._model.move(newton.it.u, du)
+        solve, (reach, self._move) = await system.begin(comm, columns, self._reach(affine), move)
+        ratio = min(reach.gap(*reach.lengths(1.0)) / now.gap, 1.0) if now.gap else 0.0
+        target = ratio * ratio * ratio * now.mu  # (14.34)
+        if (correction := await solve.finish(comm, [target, 1], goal)) is None:
+            return None, None, np.inf
+
+        def measure(du: Vector) -> tuple[Iterate, _Reach]:
+            step = newton.expand(du, target + second_order)  # (14.35)
+            return step, self._reach(step)
+
+        # Sweep 3.
+        rhs = self._rhs + target * centering + correcting
+        return (await refine(comm, system, rhs, du + correction, measure, goal))[:3]
+
+    def _reach(self, step: Iterate) -> _Reach:
+        (_, _, s, z), weights = self._path.it, self._sides.weights
+        products = (np.array([z, step.z]) * weights) @ np.array([s, step.s]).T
+        rates = rate_to_boundary(s, step.s), rate_to_boundary(z, step.z)
+        return _Reach(*rates, products.ravel().tolist())
+
+    def _advance(self, now: Figures, step: Iterate, reach: _Reach) -> Vector | None:
+        """Take the step, (14.38). Return it if it may prove that there is no solution."""
+        path, sides, (u, _, s, z) = self._path, self._sides, self._path.it
+        primal, dual = reach.lengths(PC.TO_BOUNDARY)
+        u = u + np.where(sides.layout.is_row, dual, primal) * step.u
+        path.it = interior_point(sides, u, s + primal * step.s, z + dual * step.z)
+        path.expected = now._replace(
+            gap=reach.gap(primal, dual),
+            primal=(1 - primal) * now.primal,
+            dual=(1 - dual) * now.dual,
+        )
+        path.is_counted = False
+        is_short, is_far = min(primal, dual) < PC.SUSPECT_LENGTH, max(now[-2:]) > PC.SUSPECT_SIZE
+        return step.u if is_short or is_far else None
+
+    def _has_stalled(self, error: float, now: Figures) -> bool:
+        path, run = self._path, self._run
+        if not path.is_counted:
+            errors = np.array([error, now.mu, now.primal, now.dual])
+            gains = (errors < PC.GAIN * path.least_errors) & (errors > PC.MINOR * errors[1:].max())
+            path.least_errors[gains], path.idle = errors[gains], (path.idle + 1) * (not gains.any())
+            length = self._move.length if self._move else np.inf
+            if length < path.least_move / 2:
+                path.least_move = length
+            elif run.is_met(run.record.best.report):
+                path.beyond += 1
+            path.is_counted = True
+        return path.idle >= PC.IDLE_STEPS or path.beyond > Guessing.BEYOND
+
+    async def _polish(self, is_last: bool) -> bool:
+        model, sides, (u, _, s, z), run = self._model, self._sides, self._path.it, self._run
+        active = sides.multipliers((z > s).astype(float))
+        if await ActiveSet(model, u, active).run(Guessing.POLISH):
+            return True
+        if not is_last or run.is_met(run.record.best.report):
+            return False
+        # Multipliers that were needed once may hide a small row.
+        return await ActiveSet(model, u * ~sides.layout.is_row, active).run(Guessing.POLISH)
+
+
+def interior_point(sides: Sides, u: Vector, s: Vector, z: Vector) -> Iterate:
+    """An inequality's multiplier is that of its sides. v is found when it is needed."""
+    return Iterate(np.where(sides.inequalities, sides.multipliers(z), u), u, s, z)
+
+
+def figures(sides: Sides, it: Iterate, primal: float, dual: float) -> Figures:
+    is_row, sizes = sides.layout.is_row, abs(it.u)
+    x, y = (
+        sizes.max(initial=1, where=~is_row),
+        max(sizes.max(initial=1, where=is_row), largest(it.z)),
+    )
+    sums = sides.weights @ (it.s * it.z), sides.weights.sum()
+    return Figures(*map(float, (*sums, primal, dual, x, y)))

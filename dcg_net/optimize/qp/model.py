@@ -1,137 +1,168 @@
-"""A QP as a model, and what an agent keeps of it from call to call."""
+"""A QP in the method's units, and what an agent keeps of it from call to call."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dcg_net.optimize.formulation.equilibration import equilibrate
-from dcg_net.optimize.formulation.model import Model, Run
-from dcg_net.optimize.formulation.problem import Coupling, Point, Problem
-from dcg_net.optimize.formulation.standard_form import Scaling, StandardForm
-from dcg_net.optimize.kkt.newton import Iterate
-from dcg_net.optimize.kkt.partitioned import PartitionedKKT, compact
-from dcg_net.optimize.kkt.system import System
+from dcg_net.optimize.formulation.model import Model
+from dcg_net.optimize.formulation.problem import Point, Problem, compact
+from dcg_net.optimize.formulation.standard_form import Scaling
+from dcg_net.optimize.kkt.assembly import Assembly
+from dcg_net.optimize.kkt.pattern import KKTMatrix
+from dcg_net.optimize.kkt.system import KKTSystem, Regularization
+from dcg_net.optimize.parameters import Equilibration, Optimality
 from dcg_net.optimize.problems.part import Slopes, Values
-from dcg_net.optimize.problems.qp import QP
-from dcg_net.optimize.termination import optimality as verdict
-from dcg_net.optimize.termination.optimality import Report, Terms, Units
-from dcg_net.optimize.termination.units import Constants, Magnitudes, magnitudes
+from dcg_net.optimize.problems.qp import QPData
+from dcg_net.optimize.run import Run
+from dcg_net.optimize.termination.accuracy import Move
+from dcg_net.optimize.termination.optimality import Report, Residuals, Terms, Units, residuals_at
+from dcg_net.optimize.termination.units import Constants, Exponents, Magnitudes, magnitudes, sample
 from dcg_net.values.arrays import Matrix, Vector
 
 
 class Matrices:
-    """In the user's units."""
+    """In the user's units. For large ones, making this is a long task."""
 
-    def __init__(self, qp: QP, ties: Coupling) -> None:
-        self.form, self.B, self.J = (
-            StandardForm(ties, qp._J.shape[0]),
-            compact(qp._B),
-            compact(qp._J),
-        )
-        self.abs_B, self.abs_J, self.whole = (
-            abs(self.B),
-            abs(self.J),
-            self.form.matrix(qp._B, qp._J),
-        )
+    def __init__(
+        self, qp: QPData, assembly: Assembly, check: Callable[[Matrix], bool] | None = None
+    ) -> None:
+        """Without a `check`, B is taken to be convex."""
+        self.is_convex = check is None or check(qp.B)
+        self.key, self.form, self.whole = qp.matrices, assembly.form, assembly.matrix(qp.B, qp.J)
+        self.B, self.J = compact(qp.B), compact(qp.J)
+        self.abs_B, self.abs_J = abs(self.B), abs(self.J)
         self.curvature = np.maximum(self.whole.diagonal(), 0)
-
-    def constants(self, limits: tuple[Vector, Vector], c: Vector) -> Constants:
-        return Constants.of(np.concatenate([c, np.zeros(self.form.size - c.size)]), *limits)
-
-    def vectors(self, problem: Problem, c: Vector) -> Matrix:
-        return np.array([np.pad(c, (0, self.form.size - c.size)), *self.form.limits(problem)])
-
-    async def magnitudes(
-        self, run: Run, problem: Problem, c: Vector, p: Vector, *flags: Any
-    ) -> tuple[Magnitudes, list[float]]:
-        constants = self.constants(self.form.limits(problem), c)
-        return await magnitudes(run.comm, self.form, p, self.curvature, constants, *flags)
+        self.constant_rows = np.flatnonzero(self.abs_J @ np.ones(qp.n) == 0)
 
 
-class Course(NamedTuple):
-    """Where the interior point stands."""
+class Quadratic:
+    """The matrices with one call's vectors, still in the user's units."""
 
-    it: Iterate
-    guessed: float = np.inf
-    """The error at which the active set was last guessed."""
+    def __init__(self, run: Run, problem: Problem, matrices: Matrices, c: Vector) -> None:
+        self.run, self.problem, self.matrices, self.c = run, problem, matrices, c
+        form = self.form = matrices.form
+        self.vectors = np.array([np.zeros(form.size), *form.limits(problem)])
+        """For each node its cost, its lower limit and its upper one."""
+        self.vectors[0, form.x] = c
+        if (rows := matrices.constant_rows).size:  # those that hold, but for rounding, are left out
+            holds = problem.misses(np.zeros(problem.lower.size))[rows] <= Optimality.NOISE
+            self.vectors[1:, form.own_rows.start + rows[holds]] = [[-np.inf], [np.inf]]
+        self.constants = Constants.of(*self.vectors)
+
+    def sample(self, equilibration: Vector) -> Exponents:
+        return sample(self.form, equilibration, self.matrices.curvature, self.constants)
+
+    def magnitudes(self, equilibration: Vector, swarm: Exponents) -> Magnitudes:
+        return magnitudes(self.form, equilibration, self.matrices.curvature, swarm)
+
+    async def residuals(self, point: Point, units: Units) -> tuple[Point, Residuals]:
+        M, c, x, size = self.matrices, self.c, point.x, abs(point.x)
+        Bx = M.B @ x
+        curved, linear = float(x @ Bx) / 2, float(x @ c)
+        terms = Terms(size, M.abs_J @ size, M.abs_B @ size, M.abs_J, abs(curved) + abs(linear), c)
+        at = Values(curved + linear, M.J @ x), Slopes(Bx + c, M.J), terms
+        return await residuals_at(self.run.comm, self.problem, point, at, units, self.run.tolerance)
+
+
+class Factored(NamedTuple):
+    system: KKTSystem
+    rung: int
+    pivoting: bool
 
 
 @dataclass
 class Prepared:
-    """The scaled matrices. They serve for other vectors too."""
+    """The scaled matrices, which serve for other vectors too."""
 
+    attempt: int
+    """In which all agents found the scaling."""
     matrices: Matrices
     equilibration: Vector
     scaling: Scaling
-    pieces: PartitionedKKT
+    scaled: KKTMatrix
+    row_sizes: Vector
+    """Of the matrix for which the scaling was found."""
     held_down: np.ndarray
     vectors: Matrix
     """The nodes that were scaled by their own cost or limits, and what those were."""
     is_equal: np.ndarray
     """The nodes whose limits were equal, a shared variable's by all its holders' bounds."""
-    system: System | None = None
-    """Of the latest active set."""
+    factored: Factored | None = None
+    """For the latest active set."""
 
-    def is_stale(self, problem: Problem, c: Vector) -> bool:
+    def with_matrices(self, matrices: Matrices) -> "Prepared | None":
+        """Return the same scaling for other convex matrices, if it suits them."""
+        scaled, drift = matrices.whole.scaled(*self.scaling[::-1]), Equilibration.DRIFT
+        now, then = scaled.row_maxima, self.row_sizes
+        if ((now > drift * then) | (then > drift * now)).any():
+            return None
+        return replace(self, matrices=matrices, scaled=scaled, factored=None)
+
+    def is_stale(self, qp: Quadratic) -> bool:
         """Which limits are equal decides whether the problem is convex.
 
-        And a scale that a huge constant has set would widen the verdict once that is gone.
+        And a scale that a huge constant has set would widen the tolerance once that is gone.
         """
-        if (self.is_equal != np.equal(*self.matrices.form.limits(problem))).any():
+        if (self.is_equal != (qp.vectors[1] == qp.vectors[2])).any():
             return True
-        return bool(self.held_down.any()) and not np.array_equal(
-            self.vectors, self.matrices.vectors(problem, c)[:, self.held_down]
-        )
+        return bool(self.vectors.size and (self.vectors != qp.vectors[:, self.held_down]).any())
 
 
 class ScaledQP(Model):
-    def __init__(
-        self, run: Run, problem: Problem, c: Vector, prepared: Prepared, sizes: Magnitudes
-    ) -> None:
-        super().__init__(run, problem, prepared.matrices.form, prepared.scaling)
-        self.prepared, self.pieces, self._c, self.sizes = prepared, prepared.pieces, c, sizes
-        self.course: Course | None = None
-        """While the interior point is at work."""
-        self.linear = np.zeros(self.form.size)
-        self.linear[self.form.x] = c * self.scaling.nodes[self.form.x] * self.scaling.cost
+    sizes: Magnitudes
+    """Of this call's vectors. They are set once the swarm has reduced its sample."""
+
+    def __init__(self, qp: Quadratic, prepared: Prepared) -> None:
+        super().__init__(qp.run, qp.problem, qp.form, prepared.scaling, qp.vectors[1:])
+        self.qp, self.prepared, self.matrix = qp, prepared, prepared.scaled
+        self.linear = qp.vectors[0] * self.scaling.residuals
 
     def kkt_residual(self, u: Vector) -> Vector:
-        return self.pieces.whole @ u + self.linear  # type: ignore[no-any-return]
+        return self.matrix @ u + self.linear  # type: ignore[no-any-return]
 
-    async def judge(
-        self, point: Point, *flags: Any, is_guess: bool = False
-    ) -> tuple[Report, list[float]]:
-        M, units = self.prepared.matrices, self.sizes.units
-        report, highs = await judge(self.run, self.problem, M, self._c, units, point, *flags)
+    async def residuals(self, point: Point) -> tuple[Point, Residuals]:
+        return await self.qp.residuals(point, self.sizes.units)
+
+    async def judge(self, point: Point, is_guess: bool = False) -> tuple[Point, Report]:
+        """Measure a point in a sweep of its own, and record it."""
+        point, own = await self.residuals(point)
+        report = (await self.run.comm.reduce(own))[0].report()
         self.run.record.consider(point, report, is_guess)
-        return report, highs
+        return point, report
+
+    def move(self, u: Vector, step: Vector, blur: Vector | None = None) -> Move:
+        x = self.form.x
+        floor = Optimality.OWN_FLOOR * self.sizes.units.own[0, x]
+        rounding = None if blur is None else blur[x]
+        return Move.of(u[x], step[x], rounding, self.scaling.nodes[x], floor)
+
+    async def factor_for(self, pinned: np.ndarray, rung: int, pivoting: bool) -> KKTSystem:
+        """With no diagonal. An agent whose own active set is unchanged keeps its factors."""
+        kept, layout, shared = self.prepared.factored, self.layout, self.run.shared
+        fits = kept and kept[1:] == (rung, pivoting) and kept.system.plan == shared.plan
+        if not (kept and fits and (kept.system.pinned == pinned).all()):
+            usual = Regularization.usual(layout, self.matrix, pivoting, rung)
+            system = await self.run.factor(
+                layout, self.matrix, np.zeros(layout.size), pinned, usual
+            )
+            kept = self.prepared.factored = Factored(system, rung, pivoting)
+        return kept.system
 
 
-async def judge(
-    run: Run, problem: Problem, M: Matrices, c: Vector, units: Units, point: Point, *flags: Any
-) -> tuple[Report, list[float]]:
-    x, size = point.x, abs(point.x)
-    Bx = M.B @ x
-    curved, linear = float(x @ Bx) / 2, float(x @ c)
-    terms = Terms(size, M.abs_J @ size, M.abs_B @ size, M.abs_J, abs(curved) + abs(linear), c)
-    at = Values(curved + linear, M.J @ x), Slopes(Bx + c, M.J), terms
-    return await verdict.judge(run.comm, problem, point, at, units, run.tolerance, *flags)
-
-
-async def prepare(run: Run, problem: Problem, matrices: Matrices, c: Vector) -> ScaledQP:
-    comm, form, (lower, upper) = run.comm, matrices.form, matrices.form.limits(problem)
-    constants = matrices.constants((lower, upper), c)
-    p, held_down = await equilibrate(
-        comm, form, matrices.whole, constants, upper - lower, run.options
+async def prepare(qp: Quadratic) -> ScaledQP:
+    """Find the scaling, in three sweeps."""
+    run, form, whole, (_, lower, upper) = qp.run, qp.form, qp.matrices.whole, qp.vectors
+    p, held_down = await equilibrate(run, form.layout, whole, qp.constants, upper - lower)
+    sizes = qp.magnitudes(p, (await run.comm.reduce(qp.sample(p)))[0])
+    scaling = Scaling(
+        p * np.where(form.is_row, sizes.dual, sizes.primal),
+        p / np.where(form.is_row, sizes.primal, sizes.dual),
     )
-    sizes, _ = await matrices.magnitudes(run, problem, c, p)
-    nodes = p * np.where(form.is_row, sizes.dual, sizes.primal)
-    scaling = Scaling(nodes, 1 / (sizes.primal * sizes.dual))
-    step = partial(PartitionedKKT, scaling.matrix(matrices.whole), form.links.entries)
-    pieces, vectors = await comm.local(step, matrices.whole.nnz), matrices.vectors(problem, c)
-    prepared = Prepared(
-        matrices, p, scaling, pieces, held_down, vectors[:, held_down], lower == upper
-    )
-    return ScaledQP(run, problem, c, prepared, sizes)
+    scaled = whole.scaled(scaling.residuals, scaling.nodes)
+    basis = scaled.row_maxima, held_down, qp.vectors[:, held_down], lower == upper
+    model = ScaledQP(qp, Prepared(run.record.attempt, qp.matrices, p, scaling, scaled, *basis))
+    model.sizes = sizes
+    return model

@@ -9,30 +9,17 @@ do not matter, and a huge entry in one row excuses nothing in another. Two kinds
   dependent rows have. So terms count in full only up to a multiple of the usual constant.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dcg_net.optimize.communicator import Communicator
 from dcg_net.optimize.formulation.problem import Point, Problem
+from dcg_net.optimize.parameters import Optimality
 from dcg_net.optimize.problems.part import Slopes, Values
+from dcg_net.solvers.reduction import Max, Sum
 from dcg_net.solvers.stopping import EPSILON
 from dcg_net.values.arrays import ROUNDING, Matrix, Vector
-
-FLOOR = 1e-2
-"""The least size of a row, in its small unit."""
-
-OWN_FLOOR = 1e-6
-"""The same for a row whose own constant says how large it is."""
-
-NOISE = 1e-12
-"""A constant this small may be a zero that was computed, and says nothing of its row's size."""
-
-CAP = 1e4
-"""The most that terms count in full, in the usual unit. Beyond it only their rounding counts."""
-
-RUNAWAY = 1e6
-"""Beyond so many times the large unit, not even that does."""
 
 
 class Terms(NamedTuple):
@@ -65,10 +52,11 @@ class Tolerance(NamedTuple):
 
     def size(self, terms: Vector, constant: Vector, units: Matrix) -> Vector:
         small, usual, large = units
-        floor = np.where(constant > NOISE, OWN_FLOOR, FLOOR) * small
-        slack = self.atol + ROUNDING * np.minimum(terms, RUNAWAY * large)
-        counted: Vector = constant + floor + np.minimum(terms, CAP * usual)
-        return counted + (slack / self.rtol + 1e-300)  # type: ignore[no-any-return]
+        has_own = constant > Optimality.NOISE
+        floor = np.where(has_own, Optimality.OWN_FLOOR, Optimality.FLOOR) * small
+        slack = self.atol + ROUNDING * np.minimum(terms, Optimality.RUNAWAY * large)
+        counted: Vector = constant + floor + np.minimum(terms, Optimality.CAP * usual)
+        return counted + (slack / self.rtol + Optimality.TINY)  # type: ignore[no-any-return]
 
 
 class Report(NamedTuple):
@@ -84,16 +72,34 @@ class Report(NamedTuple):
         return max(self[1:])
 
 
-async def judge(
+class Residuals(NamedTuple):
+    """One agent's figures for a `Report`, or after a reduction the swarm's."""
+
+    cost: Sum[float]
+    cost_size: Sum[float]
+    gap: Sum[float]
+    primal: Max[float]
+    dual: Max[float]
+    complementarity: Max[float]
+
+    def report(self) -> Report:
+        gap = self.gap / (self.cost_size + Optimality.TINY)
+        errors = self.primal, self.dual, gap if gap != gap else max(self.complementarity, gap)
+        return Report(self.cost, *(error if error == error else np.inf for error in errors))
+
+
+async def residuals_at(
     comm: Communicator,
     problem: Problem,
     point: Point,
     at: tuple[Values, Slopes, Terms],
     units: Units,
     tolerance: Tolerance,
-    *flags: Any,
-) -> tuple[Report, list[float]]:
-    """The greatest of each of the caller's `flags` comes back with the report."""
+) -> tuple[Point, Residuals]:
+    """Measure a point with one exchange. The record can ride on any sweep.
+
+    Also returns the point, with each fixed variable's multiplier set to what the others leave.
+    """
     (x, y, lam, z), (values, slopes, terms), ties = point, at, problem.ties
     n, abs_J, abs_lam = x.size, terms.jacobian, abs(lam)
     # Stationarity, and then the coupling rows: both are sums over agents.
@@ -110,6 +116,7 @@ async def judge(
     sums += ROUNDING / tolerance.rtol * abs(constants)
     excused = [] if terms.excused is None else [np.append(terms.excused, 0 * lam)]
     await comm.add_up(ties.both, residual, sums, constants, *excused)
+    z = np.where(problem.lb == problem.ub, -residual[:n], z)
     residual[:n] += z
     sums[:n] += abs(z)
     sizes = tolerance.size(sums, abs(constants), units.summed)
@@ -125,7 +132,10 @@ async def judge(
     size = np.concatenate([tolerance.size(own_terms, nearest, units.own), sizes[n:]])
     # Huge terms may have swallowed a small one, so a residual is no less than their rounding.
     blur = EPSILON * np.concatenate([np.zeros(n), terms.rows, sums[n:]])
-    violation = np.maximum(blur - np.minimum(below, above), 0)
+    violation = blur - np.minimum(below, above)
+    # A row that depends on no variable has no terms by which to judge its rounding.
+    violation[n : own.stop] -= Optimality.NOISE * (abs_J @ np.ones(n) == 0)
+    violation = np.maximum(violation, 0)
     unmet = np.maximum(abs(residual[:n]) - (excused[0][:n] if excused else 0), 0)
     stationarity = unmet + EPSILON * sums[:n]
 
@@ -140,12 +150,10 @@ async def judge(
     counts = np.concatenate([ties.weights, np.ones(y.size), ties.row_weights])
     apart = np.where(distance < np.inf, distance, 0) + np.maximum(violation - blur, 0)
     gap = (counts * abs(multiplier)) @ apart + (ties.weights * abs(x)) @ unmet
-    (cost, cost_terms, gap), (primal, dual, worst, *highs) = await comm.combine(
-        (values.cost, terms.cost, gap),
-        (_worst(violation / size), _worst(stationarity * inverse), _worst(slackness), *flags),
-    )
-    whole = gap / (cost_terms + FLOOR * units.cost + tolerance.atol / tolerance.rtol)
-    return Report(cost, primal, dual, max(worst, whole if whole == whole else np.inf)), highs
+    least = Optimality.FLOOR * units.cost + tolerance.atol / tolerance.rtol
+    cost_size = terms.cost + least / len(comm.net.names)
+    worst = map(_worst, (violation / size, stationarity * inverse, slackness))
+    return Point(x, y, lam, z), Residuals(values.cost, cost_size, float(gap), *worst)
 
 
 def _worst(errors: Vector) -> float:

@@ -1,13 +1,14 @@
 """How large a problem's numbers are, for the verdict and for the method."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dcg_net.optimize.communicator import Communicator
 from dcg_net.optimize.formulation.standard_form import StandardForm, power_of_two
-from dcg_net.optimize.termination.optimality import NOISE, Units
+from dcg_net.optimize.parameters import Optimality
+from dcg_net.optimize.termination.optimality import Units
+from dcg_net.solvers.reduction import Maxima, Sums
 from dcg_net.values.arrays import Vector
 
 
@@ -39,22 +40,28 @@ class Range(NamedTuple):
     large: float
 
 
-async def ranges(
-    comm: Communicator, samples: list[Vector], *flags: Any
-) -> tuple[list[Range], list[float]]:
-    """In one round, which also finds the greatest of each of the `flags`."""
-    sums, highs = [], []
-    for sample in samples:
-        exponents = np.frexp(sample[sample > 0])[1].tolist()
-        sums += [sum(exponents), len(exponents)]
-        highs += [-min(exponents, default=math.inf), max(exponents, default=-math.inf)]
-    sums, highs = await comm.combine(sums, [*highs, *flags])
-    found = []
-    for k in range(0, len(sums), 2):
-        mean = round(sums[k] / (sums[k + 1] or 1))
-        ends = (max(-highs[k], mean - 27), mean, highs[k + 1]) if sums[k + 1] else ()
-        found.append(Range(*[math.ldexp(0.5, int(end)) for end in ends] or [0.0] * 3))
-    return found, highs[len(sums) :]
+class Exponents(NamedTuple):
+    """A record of the binary exponents in several samples, from which their ranges follow."""
+
+    totals: Sums
+    counts: Sums
+    greatest: Maxima
+    negated_least: Maxima
+
+    @classmethod
+    def of(cls, samples: list[Vector]) -> "Exponents":
+        each = [np.frexp(sample[sample > 0])[1].tolist() for sample in samples]
+        greatest = [max(exponents, default=-math.inf) for exponents in each]
+        least = [-min(exponents, default=math.inf) for exponents in each]
+        return cls(list(map(sum, each)), list(map(len, each)), greatest, least)
+
+    def ranges(self) -> list[Range]:
+        found = []
+        for total, count, greatest, negated in zip(*self, strict=True):
+            mean = round(total / (count or 1))
+            ends = max(-negated, mean - Optimality.OUTLIER_BITS), mean, greatest
+            found.append(Range(*(math.ldexp(0.5, int(end)) if count else 0.0 for end in ends)))
+        return found
 
 
 class Magnitudes(NamedTuple):
@@ -68,26 +75,31 @@ class Magnitudes(NamedTuple):
     """Whether nothing keeps the solution from zero."""
 
 
-async def magnitudes(
-    comm: Communicator,
-    form: StandardForm,
-    p: Vector,
-    curvature: Vector,
-    constants: Constants,
-    *flags: Any,
-) -> tuple[Magnitudes, list[float]]:
-    """`p` equilibrates the matrix, whose diagonal is `curvature`. `flags` are as in `ranges`."""
-    to_method, stiffness = np.where(form.is_row, p, 1 / p), curvature * p * p
+def sample(form: StandardForm, p: Vector, curvature: Vector, constants: Constants) -> Exponents:
+    """Return this agent's record. `p` equilibrates the matrix, whose diagonal is `curvature`."""
+    to_method, is_curved = np.where(form.is_row, p, 1 / p), curvature > 0
 
     def samples(cost: Vector, forcing: Vector, loose: Vector) -> list[Vector]:
         # A curved variable would go as far as its cost pulls it.
-        drives = np.concatenate([forcing * to_method, (cost * p)[curvature > 0]])
-        return [drives, loose * to_method, cost * p, stiffness]
+        drives = np.concatenate([forcing * to_method, (cost * p)[is_curved]])
+        return [drives, loose * to_method, cost * p]
 
-    clean = samples(*(values * (values > NOISE) for values in constants))
-    (driven, loose, cost, curved), highs = await ranges(comm, clean, *flags)
+    clean = samples(*(values * (values > Optimality.NOISE) for values in constants))
+    return Exponents.of([curvature * p * p, *clean, *samples(*constants)])
+
+
+def no_sample() -> Exponents:
+    """For an agent that has none."""
+    return Exponents.of([np.zeros(0)] * 7)
+
+
+def magnitudes(form: StandardForm, p: Vector, curvature: Vector, swarm: Exponents) -> Magnitudes:
+    to_method, (curved, driven, loose, cost, *with_noise) = (
+        np.where(form.is_row, p, 1 / p),
+        swarm.ranges(),
+    )
     if not (driven.large or cost.large):
-        (driven, loose, cost, curved), _ = await ranges(comm, samples(*constants))
+        driven, loose, cost = with_noise
     small, usual = (_least(driven[k], loose[k]) for k in range(2))
     # A cost may be a mere penalty, which says nothing of the forces on the other variables.
     small_dual, usual_dual = _least(cost.small, curved.usual * small), cost.usual or usual
@@ -103,8 +115,9 @@ async def magnitudes(
     )
     spread = max(large / usual, large_dual / usual_dual)
     # The method suffers more from units that are too small than from ones too large.
-    primal, dual = power_of_two(np.sqrt([usual, usual_dual]) * np.sqrt([large, large_dual]))
-    return Magnitudes(units, primal, dual, spread, not (driven.large or cost.large)), highs
+    means = np.sqrt([usual, usual_dual]) * np.sqrt([large, large_dual])
+    primal, dual = power_of_two(np.maximum(means, Optimality.TINY)).tolist()
+    return Magnitudes(units, primal, dual, spread, not (driven.large or cost.large))
 
 
 def _least(*values: float) -> float:

@@ -1,0 +1,124 @@
+"""The swarm's solve for the linked nodes, whose matrix is the sum of the agents' Schur complements.
+
+Where elimination along the tree is exact, a solve is one pass, and rides on a reduction. Otherwise
+the linear solver iterates, as it does for a user's blocks.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from dcg_net.optimize.communicator import Communicator, Ended
+from dcg_net.optimize.parameters import Refinement
+from dcg_net.problem.block import Block
+from dcg_net.solvers.collective import Collective, Trouble
+from dcg_net.solvers.digests import key_of
+from dcg_net.solvers.elimination import along_tree
+from dcg_net.solvers.elimination.fronts import Fit, Fronts
+from dcg_net.solvers.elimination.tree import Elimination, Entries, Pass
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.solver import Solver
+from dcg_net.solvers.task import Progress, Task
+from dcg_net.values.arrays import Indices, Matrix, Vector, largest
+
+
+class SharedSolver:
+    """What an agent keeps from one solve to the next, and from call to call."""
+
+    def __init__(self) -> None:
+        self.tree: Elimination | None = None
+        """The same at all agents: None unless they eliminate exactly."""
+        self.exact_relay = 0
+        self.plan = 0
+        """The attempt in which all agents decided that."""
+        self._options, self._solver, self._solving = SolverOptions(), Solver(), Progress()
+        self._planned_for: tuple[object, SolverOptions] | None = None
+        self._keys = itertools.count()
+
+    def plan_on(self, net: Collective, options: SolverOptions) -> int:
+        """Return the `plan` if it holds for these links and options, or else 0."""
+        kept = self._planned_for
+        return self.plan if kept and kept[0] is net.overlap and kept[1] == options else 0
+
+    async def choose(
+        self, comm: Communicator, indices: Indices, options: SolverOptions, relay: int, attempt: int
+    ) -> None:
+        """Decide between elimination and iteration. `relay` is what an exact one would need."""
+        net, tree, self._planned_for = comm.net, None, None
+        if along_tree.is_wanted(options) and options.allows_relay(relay):
+            fronts = Fronts(net.overlap, net.tree, indices, relay > 0)
+            if not await comm.any(fronts.fit(np.zeros((0, 0))) is Fit.TOO_LARGE):
+                tree = Elimination(fronts)
+        self.tree, self.exact_relay, self._options = tree, relay, options
+        self.plan, self._planned_for = attempt, (net.overlap, options)
+
+    def entries(self, S: Matrix, shift: float) -> Entries:
+        """Name a block, so that the tree's factors of it are kept for further right-hand sides."""
+        return Entries(S, key_of(self.plan, next(self._keys)), 1.0, 0, shift)
+
+    def hurry(self) -> None:
+        self._solving.overdue = 1.0
+
+    async def iterate(
+        self, comm: Communicator, block: Block, goal: float, limited: bool
+    ) -> Vector | None:
+        """Solve to a residual of `goal`. Return None if the swarm's matrix is not definite."""
+        net, solver, limit = (
+            comm.net,
+            self._solver,
+            self._options.max_iterations if limited else None,
+        )
+        changes = {"rtol": Refinement.CG_RTOL, "atol": goal}
+        changes["max_iterations"] = Refinement.CG_ITERATIONS if limit is None else limit
+        task = Task(block, self._options.model_copy(update=changes), estimate_condition=False)
+        self._solving = task.progress
+        task.progress.timed, task.progress.overdue = comm.progress.timed, comm.progress.overdue
+        study = await solver.study(net, task)
+        ridden = solver.along_tree.ride(net, task, study)
+        (facts,) = await comm.reduce(solver.facts(net, task, study), rider=ridden)
+        verdict = await solver.solve(net, task, study, facts, ridden, lambda phase: None)
+        comm.progress.iterations += verdict.iterations
+        if verdict.status == "max_iterations" and limit is not None:
+            raise Ended("max_iterations", verdict.message)
+        return None if verdict.status == "indefinite" else verdict.x
+
+
+class NormRider:
+    """Adds a vector over the slots up along the tree, and tells all agents its largest entry.
+
+    That saves an exchange. A `Pass` may come along.
+    """
+
+    def __init__(self, fronts: Fronts, terms: Vector, along: Pass | None) -> None:
+        self._fronts, self._terms, self._along = fronts, terms, along
+        self.trouble, self.norm = Trouble.NONE, np.inf
+
+    async def prepare(self) -> None:
+        if self._along:
+            await self._along.prepare()
+            self.trouble = self._along.trouble
+
+    async def up(self, below: list[Any]) -> Any:
+        fronts, cargo = self._fronts, None
+        total = np.zeros(fronts.size)
+        total[fronts.own_places] = self._terms[fronts.own]
+        for places, (_, sums, _) in zip(fronts.child_places, below, strict=True):
+            total[places] += np.frombuffer(sums)
+        complete = total[: fronts.pivots], self._terms[fronts.private], [c[0] for c in below]
+        self.norm = largest(np.concatenate(complete))
+        if self._along:
+            cargo = await self._along.up([child[2] for child in below])
+            self.trouble = self._along.trouble
+        return [self.norm, total[fronts.pivots :].tobytes(), cargo]
+
+    async def down(self, above: Any) -> list[Any]:
+        self.norm, cargo = above or (self.norm, None)
+        children = [None] * len(self._fronts.child_places)
+        below = await self._along.down(cargo) if self._along else children
+        return [[self.norm, cargo] for cargo in below]
+
+    def end(self, trouble: Trouble) -> None:
+        self.trouble = trouble
+        if self._along:
+            self._along.end(trouble)

@@ -1,0 +1,46 @@
+"""Signs, over several steps, that the barrier method gets nowhere."""
+
+import math
+
+import numpy as np
+
+from dcg_net.optimize.nlp.barrier import Errors
+from dcg_net.optimize.parameters import Restoration, Watch
+
+
+class Signs:
+    def __init__(self) -> None:
+        self._extents: list[float] = []
+        self._thetas: list[float] = []
+        self._marks = np.full(2, math.inf)
+        """The termination test's error and the barrier problem's, when each was last halved."""
+        self.idle = self.untested = self.nudges = 0
+        """Steps that halved neither, steps since the last test, and moves off a saddle."""
+        self._unproven = 0
+
+    def note(self, errors: Errors, mu: float, tested: float | None) -> None:
+        """Take each step's errors once. `tested` is the termination test's, if there was one."""
+        self._extents.append(errors.extent)
+        now = np.array([math.inf if tested is None else tested, errors.total(mu)])
+        halved = now < self._marks / 2
+        self._marks[halved] = now[halved]
+        is_small = bool(now[1] < Watch.SMALL_ERROR)
+        self.idle = (self.idle + 1) * (is_small and not halved.any())
+        self._unproven = (self._unproven + 1) * (is_small and not halved[0])
+        self.untested = (self.untested + 1) * (tested is None)
+
+    @property
+    def needs_floor(self) -> bool:
+        return self._unproven >= Watch.FLOOR_STEPS
+
+    def runs_off(self, errors: Errors) -> bool:
+        first, latest = self._extents[0], self._extents[-Watch.RUNAWAY_STEPS :]
+        is_far = latest[0] > Watch.RUNAWAY * max(first, 1) and (np.diff(latest) > 0).all()
+        return bool(is_far) and errors.primal < Watch.FEASIBLE * errors.extent
+
+    def violation_stays(self, theta: float, small: float) -> bool:
+        self._thetas = thetas = [*self._thetas[1 - Restoration.STALL_STEPS :], theta]
+        stays = small < max(thetas) < Restoration.STALL_GAIN * min(thetas)
+        if stays := stays and len(thetas) == Restoration.STALL_STEPS:
+            self._thetas = []
+        return stays

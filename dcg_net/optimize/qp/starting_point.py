@@ -1,0 +1,81 @@
+"""Where Mehrotra's method starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides
+from dcg_net.optimize.kkt.system import Regularization
+from dcg_net.optimize.parameters import PredictorCorrector as PC
+from dcg_net.optimize.qp.mehrotra import Figures, Path, interior_point
+from dcg_net.optimize.qp.model import ScaledQP
+from dcg_net.solvers.reduction import Max, Sum
+from dcg_net.values.arrays import Vector
+
+
+class _Pulled(NamedTuple):
+    sides: Sum[float]
+    exponents: Sum[float]
+    """Of the slacks."""
+    violation: Max[float]
+    pull: Max[float]
+
+
+class _Stopped(NamedTuple):
+    sides: Sum[float]
+    idle: Sum[float]
+    gap: Sum[float]
+
+
+async def cold_start(model: ScaledQP, sides: Sides, reach: float = 1.0) -> Path:
+    """Minimize the cost plus a pull toward the limits, and go on from a centered point near that.
+
+    The method does best from slacks and multipliers that exceed the solution's. `reach` makes them
+    larger.
+    """
+    run, layout = model.run, model.layout
+    run.count_step()
+    u = np.where(sides.pinned & ~layout.is_row, model.lower, 0)
+    v = sides.values(u, values := model.kkt_residual(u))
+    # A far limit may stand for infinity, and pulls no harder than a near one.
+    stiffness = 1 / (1 + np.maximum(sides.distances(v), 0) ** 2)
+    pulled, du = Iterate(u, v, np.ones(stiffness.size), stiffness), None
+    for weight in PC.START_REGULARIZATIONS:
+        newton = Newton(sides, pulled, weight, weight)
+        system = await run.factor(
+            layout, model.matrix, newton.diagonal, sides.pinned, Regularization()
+        )
+        rhs = newton.affine_rhs(values, sides.infeasibility(v, values))
+        solve, _ = await system.begin(run.comm, [rhs + newton.centering_rhs(-stiffness)])
+        if (du := await solve.finish(run.comm, [1], PC.START_GOAL)) is not None:
+            u = u + du
+            break
+    s = sides.distances(sides.values(u, model.kkt_residual(u)))
+    exponents = sides.weights @ np.log2(np.clip(s, 1, PC.START_SLACK))
+    extremes = np.max(-s, initial=1), abs(stiffness * s).max(initial=1)
+    (swarm,) = await run.comm.reduce(
+        _Pulled(*map(float, (sides.weights.sum(), exponents, *extremes)))
+    )
+    usual = 2.0 ** round(np.nan_to_num(swarm.exponents / max(swarm.sides, 1)))
+    primal, dual = reach * max(swarm.violation, usual), reach * swarm.pull
+    s = np.maximum(s, primal)
+    return _path(interior_point(sides, u, s, primal * dual / s), swarm.sides, primal, dual)
+
+
+async def resumed_start(model: ScaledQP, sides: Sides, u: Vector, w: Vector) -> Path | None:
+    """From a point at which this method was stopped. None if it is not an interior one."""
+    s = abs(sides.distances(sides.values(u, model.kkt_residual(u))))
+    z, weights = np.maximum(sides.sign * w[sides.at], 0), sides.weights
+    own = weights.sum(), weights @ (w[sides.at] == 0), weights @ (s * z)
+    ((count, idle, gap),) = await model.run.comm.reduce(_Stopped(*map(float, own)))
+    if idle > PC.RESUMED_IDLE * count or not PC.RESUMED_MU * count < gap < np.inf:
+        return None
+    root = float(np.sqrt(gap / count))
+    least = PC.RESUMED_CENTRALITY * gap / count
+    s = np.maximum(s, least / np.maximum(z, root))
+    return _path(interior_point(sides, u, s, np.maximum(z, least / s)), count, root, root)
+
+
+def _path(it: Iterate, sides: float, primal: float, dual: float) -> Path:
+    """`primal` and `dual` are the usual slack and multiplier."""
+    return Path(it, Figures(sides * primal * dual, sides, primal, dual, 1.0, 1.0))

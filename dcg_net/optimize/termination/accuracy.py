@@ -1,0 +1,49 @@
+"""Whether x is accurate. In an ill-conditioned problem, small residuals do not show that.
+
+A further Newton step does: it is the error, as far as the factors can tell. Rounding sets a limit,
+which is what the same factors make of a residual as large as its own rounding errors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcg_net.optimize.parameters import Optimality
+from dcg_net.optimize.termination.optimality import Tolerance
+from dcg_net.solvers.reduction import Maxima
+from dcg_net.values.arrays import Vector
+
+
+class Move(NamedTuple):
+    """Each field has the largest entry in the method's units, and then in the user's."""
+
+    size: Maxima
+    step: Maxima
+    blur: Maxima
+    """The step that rounding alone would cause."""
+
+    @classmethod
+    def of(
+        cls, x: Vector, step: Vector, blur: Vector | None, units: Vector, floor: Vector
+    ) -> "Move":
+        """`units` turn the first three into the user's, in which x counts as at least `floor`."""
+        table = abs(np.array([x, step, 0 * x if blur is None else blur]))
+        np.maximum(table[0], floor / units, out=table[0])
+        return cls(*np.array([table, table * units]).max(axis=2).T.tolist())
+
+    def is_short(self, tolerance: Tolerance) -> bool:
+        if self.step[1] <= tolerance.atol:
+            return True
+        allowed = Optimality.MOVE * tolerance.rtol
+        return all(
+            step <= max(allowed * size, blur) for size, step, blur in zip(*self, strict=True)
+        )
+
+    @property
+    def length(self) -> float:
+        """The step relative to x, in the units where that is more."""
+        return max(a / (b + Optimality.TINY) for a, b in zip(self.step, self.size, strict=True))
+
+    @property
+    def uncertainty(self) -> float:
+        return max(self.step[1], self.blur[1]) / (self.size[1] + Optimality.TINY)
