@@ -20,6 +20,8 @@ from bench import (
     delay,
     delayed_optima,
     grids,
+    hard,
+    hock_schittkowski,
     memory,
     plot,
     power_grids,
@@ -56,9 +58,11 @@ PARTS = {
     "grids": power_grids.power_grids,
     "large-grids": power_grids.large_grids,
     "no-relay": power_grids.without_relay,
+    "hard": hard.hard_problems,
+    "hock-schittkowski": hock_schittkowski.beside_ipopt,
     "delayed-optima": delayed_optima.delayed,
 }
-WITH_NAMED_PROBLEMS = ["qps", "grids", "large-grids", "no-relay"]
+WITH_NAMED_PROBLEMS = ["qps", "grids", "large-grids", "no-relay", "hard"]
 WITH_SELECTION = {
     *WITH_NAMED_PROBLEMS,
     "poisson",

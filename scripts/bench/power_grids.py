@@ -41,7 +41,7 @@ def solve(problem: Problem, versions: Optimizers, options: dict[str, Any]) -> di
     return {k: checked(run(*arguments), problem.optimum, ACCURACY) for k, run in versions.items()}
 
 
-def _ipopt(problem: Problem) -> Outcome:
+def ipopt(problem: Problem) -> Outcome:
     grid = power_flow.read_case(problem.path)
     model = power_flow.model(**grid)
     options = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
@@ -61,12 +61,12 @@ def _ipopt(problem: Problem) -> Outcome:
 
 
 def _row(problem: Problem, outcomes: dict[str, Outcome]) -> dict[str, Any]:
-    ours, ipopt = outcomes["today"], outcomes["IPOPT"]
+    ours, central = outcomes["today"], outcomes["IPOPT"]
     return {
         "case": f"{problem.name} / {problem.agents}",
         **columns(ours),
-        "IPOPT steps": ipopt["steps"] if solved(ipopt) else ipopt["status"],
-        "IPOPT s": ipopt["seconds"],
+        "IPOPT steps": central["steps"] if solved(central) else central["status"],
+        "IPOPT s": central["seconds"],
         "time ÷ IPOPT's": _ratio({problem.name: outcomes}, "seconds", "IPOPT"),
         **columns(outcomes.get("release"), "release "),
     }
@@ -93,7 +93,7 @@ def _with_relay(
     if not (problems := selection.problems(part, folder, *names)):
         return {}
     with optimizers(selection) as versions:
-        results = {p.name: solve(p, versions, RELAY) | {"IPOPT": _ipopt(p)} for p in problems}
+        results = {p.name: solve(p, versions, RELAY) | {"IPOPT": ipopt(p)} for p in problems}
     findings.figures[part] = results
     findings.table(f"{title}, with a relay", [_row(p, results[p.name]) for p in problems])
     _check(findings, part, results)

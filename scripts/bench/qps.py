@@ -33,7 +33,7 @@ Results = dict[str, dict[str, Outcome]]
 """By problem and then by solver: PIQP, today and release with a relay, and default without."""
 
 
-def _piqp(program: Program) -> Outcome:
+def central_piqp(program: Program) -> Outcome:
     P, q, A, lower, upper, _ = program
     lower, upper = np.where(lower > -1e19, lower, -np.inf), np.where(upper < 1e19, upper, np.inf)
     equal, limited = lower == upper, (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
@@ -41,11 +41,12 @@ def _piqp(program: Program) -> Outcome:
     began, solver = time.perf_counter(), piqp.SparseSolver()
     solver.setup(P, q, E, upper[equal], G, lower[limited], upper[limited])
     status = "converged" if solver.solve() == piqp.PIQP_SOLVED else "failed"
-    return {"seconds": time.perf_counter() - began, "status": status}
+    seconds = time.perf_counter() - began
+    return {"seconds": seconds, "status": status, "steps": solver.result.info.iter}
 
 
 def _solve(problem: Problem, versions: Optimizers) -> dict[str, Outcome]:
-    outcomes = {"PIQP": _piqp(read_program(problem.path))}
+    outcomes = {"PIQP": central_piqp(read_program(problem.path))}
     for version, run in versions.items():
         settings = {version: RELAY} | ({"default": {}} if version == "today" else {})
         answers = run("quadratic_program", str(problem.path), problem.agents, [*settings.values()])
