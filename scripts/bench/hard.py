@@ -2,13 +2,17 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
 
 from bench import power_grids, qps
 from bench.measure import Findings
 from bench.optima import Optimizers, checked, columns, optimizers, solved
 from bench.selection import Problem, Selection
 from bench.workloads import Outcome
-from dcg_net.files.programs import read_program
+from tests.optimize.problems import read_public_qp
 
 OPTIONS = {"relay": "all"}
 
@@ -17,9 +21,15 @@ def _solve(problem: Problem, versions: Optimizers) -> dict[str, Outcome]:
     if problem.path.suffix == ".m":
         central = power_grids.ipopt(problem) | {"solver": "IPOPT"}
         return power_grids.solve(problem, versions, OPTIONS) | {"central": central}
-    central = qps.central_piqp(read_program(problem.path)) | {"solver": "PIQP"}
+    program = read_public_qp(problem.path)
+    central = qps.central_piqp(program) | {"solver": "PIQP"}
     options = OPTIONS | {"max_steps": max(200, 2 * central["steps"])}
-    (ours,) = versions["today"]("quadratic_program", str(problem.path), problem.agents, [options])
+    with TemporaryDirectory() as folder:
+        path = problem.path
+        if path.suffix == ".npz":  # the workload reads only P, q, A, l and u
+            path = Path(folder, path.name)
+            np.savez(path, **dict(zip("PqAlur", program, strict=True)))
+        (ours,) = versions["today"]("quadratic_program", str(path), problem.agents, [options])
     return {"today": checked(ours, problem.optimum, qps.ACCURACY), "central": central}
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import piqp
 from scipy import sparse
 
+from dcg_net.files.programs import Program, read_program
+
 KINDS = {
     "feasible": "converged",
     "degenerate": "converged",
@@ -128,6 +130,15 @@ def ipopt(model, shared=None, **arguments):
     answer = {key: value.full().ravel() for key, value in solver(**arguments).items()}
     assert solver.stats()["success"]
     return answer["f"][0], solver.stats()["iter_count"], answer
+
+
+def read_public_qp(path):
+    """The public .npz files come from qpsolvers, and have only the rows Gx ≤ h."""
+    if path.suffix != ".npz":
+        return read_program(path)
+    with np.load(path) as arrays:  # its absent arrays are pickles, and stay unread
+        P, q, G, h = (arrays[name] for name in "PqGh")
+    return Program(P, q, G, np.full(h.size, -np.inf), h, 0.0)
 
 
 def read_optima(data, folder):

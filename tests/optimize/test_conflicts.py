@@ -116,6 +116,11 @@ def plant(random, swarm, x, guilty, through):
     return planted
 
 
+def is_refused(conflict):
+    """One agent's Gx = e that contradict each other are an `InputError`, and not a solution."""
+    return len({(row.kind, *row.holders) for row in conflict}) == 1 and conflict[0].kind == "G"
+
+
 def with_conflicts(seed, count, through, apart=False):
     """A swarm, and the sorted names of the agents in its conflict. `apart` gives each its own."""
     random = np.random.default_rng([seed, count, *through.encode()])
@@ -132,6 +137,7 @@ def with_conflicts(seed, count, through, apart=False):
         holders = {name for rows in conflicts for row in rows for name in row.holders}
         if (
             holders == set(guilty)
+            and not any(map(is_refused, conflicts))
             and not any(map(is_feasible, conflicts))
             and all(
                 is_feasible([row for row in swarm.rows if row not in dropped])

@@ -8,9 +8,8 @@ import pytest
 from scipy import sparse
 
 from dcg_net.apps import NLP
-from dcg_net.files.programs import read_program
 from tests.optimize.memory import optimize, optimize_whole
-from tests.optimize.problems import ipopt
+from tests.optimize.problems import ipopt, read_public_qp
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
@@ -47,7 +46,7 @@ def test_every_listed_problem_has_a_test(listed):
 @pytest.mark.parametrize("name", QPS)
 def test_a_hard_qp_reaches_its_cost_in_twice_piqps_steps(listed, name):
     path, optimum, agents = listed[name]
-    P, q, A, lower, upper, r = read_program(path)
+    P, q, A, lower, upper, r = read_public_qp(path)
     most = 2 * piqp_steps(P, q, A, lower, upper)
     x, solution = optimize_whole(
         P, q, A, lower, upper, agents, relay="all", max_steps=max(200, most)

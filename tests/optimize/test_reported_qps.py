@@ -7,10 +7,10 @@ from scipy import sparse
 
 from dcg_net import InputError
 from dcg_net.apps import QP, launch_qp, solve_qp, split_qp
-from dcg_net.files.programs import read_program
 from tests.agent.calls import outcomes
 from tests.agents import agents
 from tests.optimize.memory import optimize, optimize_whole, whole
+from tests.optimize.problems import read_public_qp
 
 PARTNER = QP(B=[[0.0]], shared={"x": 0})
 """It shares x[0], and has no cost."""
@@ -101,7 +101,7 @@ def test_a_constant_row_that_is_truly_violated_is_a_conflict():
     ("name", "optimum"), [("LIPMWALK4", -0.4372916966), ("LIPMWALK12", -0.2701781329)]
 )
 def test_a_walking_robots_constant_rows_may_be_off_by_rounding(public_data, name, optimum):
-    P, q, A, lower, upper, r = read_program(public_data / "hard" / f"{name}.npz")
+    P, q, A, lower, upper, r = read_public_qp(public_data / "hard" / f"{name}.npz")
     x, solution = optimize_whole(P, q, A, lower, upper, 2)
     assert solution.converged, solution.message
     assert x @ (P @ x / 2 + q) + r == pytest.approx(optimum, rel=1e-6)
