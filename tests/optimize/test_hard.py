@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from dcg_net.apps import NLP
-from tests.optimize.memory import optimize, optimize_whole
+from tests.optimize.loopback import optimize, optimize_whole
 from tests.optimize.problems import ipopt, read_public_qp
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]

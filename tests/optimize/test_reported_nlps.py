@@ -10,7 +10,7 @@ from dcg_net import InputError
 from dcg_net.apps import NLP, solve_nlp
 from tests.agents import agents
 from tests.optimize.hock_schittkowski import one_agent, two_agents
-from tests.optimize.memory import optimize
+from tests.optimize.loopback import optimize, running
 from tests.optimize.problems import ipopt
 
 x, y, z, p = (casadi.SX.sym(name) for name in "xyzp")
@@ -120,10 +120,11 @@ def test_it_backs_away_from_a_point_where_the_integrator_fails(solve, options):
 @pytest.mark.parametrize("form", [one_agent, two_agents])
 @pytest.mark.parametrize("name", ["HS1", "HS71", "HS100"])
 def test_calls_of_one_step_each_go_on_where_the_last_stopped(name, form):
-    parts, solutions, memories = form(name), None, {}
+    parts, solutions = form(name), None
     (agent, at_once), *_ = optimize(parts).items()
-    for _ in range(at_once.steps + 2):
-        solutions = optimize(parts, solutions, max_steps=1, memories=memories)
+    with running(parts) as solve:
+        for _ in range(at_once.steps + 2):
+            solutions = solve(parts, solutions, max_steps=1)
     check(solutions[agent], at_once.x, atol=1e-5)
 
 

@@ -6,10 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from dcg_net import InputError
-from dcg_net.apps import QP, launch_qp, solve_qp, split_qp
-from tests.agent.calls import outcomes
-from tests.agents import agents
-from tests.optimize.memory import optimize, optimize_whole, whole
+from dcg_net.apps import QP, launch_qp, split_qp
+from tests.optimize.loopback import optimize, optimize_whole, running
+from tests.optimize.memory import whole
 from tests.optimize.problems import read_public_qp
 
 PARTNER = QP(B=[[0.0]], shared={"x": 0})
@@ -54,11 +53,12 @@ def test_condensed_mpc_of_an_unstable_plant_finds_the_right_input(count):
 @ALONE_OR_NOT
 @pytest.mark.parametrize("remembers", [True, False], ids=["same agents", "new agents"])
 def test_a_warm_start_follows_a_slight_change_of_prices(others, remembers):
-    qp, memories = QP(B=1e8 * np.ones((2, 2)) + np.eye(2), c=[-1e8, -1e8], shared={"x": 0}), {}
-    old = converged(optimize({"a": qp} | others, memories=memories))
-    assert_allclose(old["a"].x, [0.5, 0.5], atol=2e-6)
+    qp = QP(B=1e8 * np.ones((2, 2)) + np.eye(2), c=[-1e8, -1e8], shared={"x": 0})
     parts = {"a": qp.with_vectors(c=[-1e8 - 0.5, -1e8])} | others
-    new = converged(optimize(parts, old, memories=memories if remembers else None))
+    with running(parts) as solve:
+        old = converged(solve({"a": qp} | others))
+        assert_allclose(old["a"].x, [0.5, 0.5], atol=2e-6)
+        new = converged((solve if remembers else optimize)(parts, old))
     assert_allclose(new["a"].x, [0.75, 0.25], atol=2e-6)
 
 
@@ -73,11 +73,11 @@ def test_a_problem_of_any_size_down_to_zero_converges(size, bounds):
 def test_a_regulator_without_noise_comes_to_rest():
     """Two inputs share the work of cancelling a state, and leave a hundredth of it."""
     one, other = (QP(B=[[1]], A=[[1]], indices=[0], lb=-1, ub=1) for _ in "ab")
-    state, plans, memories = 1.0, None, {}
-    for _ in range(170):
-        parts = {"a": one.with_vectors(b=[-state]), "b": other}
-        plans = converged(optimize(parts, plans, memories=memories))
-        state += 0.99 * (plans["a"].x[0] + plans["b"].x[0])
+    state, plans = 1.0, None
+    with running(["a", "b"]) as solve:
+        for _ in range(170):
+            plans = converged(solve({"a": one.with_vectors(b=[-state]), "b": other}, plans))
+            state += 0.99 * (plans["a"].x[0] + plans["b"].x[0])
     assert abs(state) < 1e-100
 
 
@@ -135,17 +135,22 @@ def test_a_dear_slack_that_is_not_needed_changes_nothing(others, slacks):
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("remembers", [True, False], ids=["same agents", "new agents"])
 def test_a_start_survives_a_change_of_limits(count, remembers):
-    solutions, memories = None, {}
-    for lower, upper, x in [
+    def split(lower, upper):
+        return split_qp(np.eye(3), [-2, -2, -2], [[1, 1, 0], [0, 1, 1]], lower, upper, count)
+
+    samples = [
         (-np.inf, [1, 1], [1, 0, 1]),
         (-np.inf, [1, np.inf], [0.5, 0.5, 2]),
         (-np.inf, [1, 1], [1, 0, 1]),
         ([1, -np.inf], [1, 1], [1, 0, 1]),
         (-np.inf, [np.inf, np.inf], [2, 2, 2]),
-    ]:
-        parts = split_qp(np.eye(3), [-2, -2, -2], [[1, 1, 0], [0, 1, 1]], lower, upper, count)
-        solutions = converged(optimize(parts, solutions, memories=memories if remembers else None))
-        assert_allclose(whole(parts, solutions), x, atol=1e-6)
+    ]
+    solutions = None
+    with running(split(-np.inf, 1)) as solve:
+        for lower, upper, x in samples:
+            parts = split(lower, upper)
+            solutions = converged((solve if remembers else optimize)(parts, solutions))
+            assert_allclose(whole(parts, solutions), x, atol=1e-6)
 
 
 def households(energies, loads):
@@ -200,19 +205,14 @@ GENERATORS = {
     [(np.array([1.5]), np.array([1.5])), ([-7.0], [40]), (np.ones(1), None)],
     ids=["at the answer", "beyond the bounds", "at one agent"],
 )
-async def test_a_start_may_be_a_plain_array(starts):
-    async with agents(2) as swarm:
-        calls = zip(swarm, GENERATORS.values(), starts, strict=True)
-        solutions = await outcomes(solve_qp(agent, qp, start=x) for agent, qp, x in calls)
-    for solution in solutions:
-        assert not isinstance(solution, Exception), solution
+def test_a_start_may_be_a_plain_array(starts):
+    for solution in optimize(GENERATORS, dict(zip(GENERATORS, starts, strict=True))).values():
         assert (solution.status, *solution.x) == ("converged", pytest.approx(1.5))
 
 
-async def test_a_plain_start_of_the_wrong_length_is_refused():
-    async with agents(1) as (agent,):
-        with pytest.raises(InputError, match=r"start.* 3 entries"):
-            await solve_qp(agent, GENERATORS["coal"], start=np.ones(3))
+def test_a_plain_start_of_the_wrong_length_is_refused():
+    with pytest.raises(InputError, match=r"start.* 3 entries"):
+        optimize({"coal": GENERATORS["coal"]}, {"coal": np.ones(3)})
 
 
 def test_launched_daemons_start_from_solutions_or_arrays():
