@@ -168,6 +168,9 @@ class Certificate:
     """Its descent must be more than this share of the steepest, which is rounding."""
     NEGLIGIBLE = 1e-9
     """A multiplier below this share of the largest, or of its terms, is no part of a conflict."""
+    VISIBLE = 1e-6
+    """The simplex method overlooks limits below this share of the largest, so those get a turn of
+    their own."""
     FILTERED_AGENTS = 6
     """Up to so many in a conflict are left out in turn, at one solve each."""
 
@@ -255,6 +258,8 @@ class InertiaCorrection:
 
     FIRST, LARGEST = 100.0, 1e30
     """The first δ_w, as a multiple of the user's `regularization`, and the largest."""
+    LEAST = 1e-20
+    """δ_w's floor where the model is only flat. Where it is not convex, that is the user's."""
     DECREASE, INCREASE, FIRST_INCREASE = 3.0, 8.0, 100.0
     """WB's 1/κ_w⁻, κ_w⁺ and the one for when there has been no correction yet."""
     ROWS = 1e-8
@@ -313,6 +318,8 @@ class Watch:
     """Other points are tested every so many steps."""
     SMALL_ERROR, IDLE_STEPS = 1e-7, 12
     """Below this error, it ends after so many steps that halve nothing."""
+    GAIN = 0.9
+    """Once the test is met, a long step counts as a gain if it leaves this share of the error."""
     FLOOR_STEPS = 2
     """After so many, a gradient may be as large as the rounding of the steepest one."""
     RUNAWAY, RUNAWAY_STEPS, FEASIBLE = 1e9, 5, 1e-6

@@ -214,7 +214,7 @@ class BarrierMethod:
             elif found and not is_degenerate:
                 is_degenerate, why = True, "the matrix is singular, so the rows are regularized"
             else:
-                shift, pivoting = self._next_shift(shift), False
+                shift, pivoting = self._next_shift(shift, is_flat=bool(found)), False
                 why = f"the model has no minimum, so {shift:.2g} is added to the Hessian"
             self.run.debug("%s", why)
             system = await self._factor(at.matrix, newton, shift, is_degenerate, pivoting)
@@ -243,11 +243,12 @@ class BarrierMethod:
         rates = rate_to_boundary(s, step.s), rate_to_boundary(z, step.z)
         return step, Reach(*rates, float(slope), float(terms), self.model.length(u, du))
 
-    def _next_shift(self, shift: float) -> float:
+    def _next_shift(self, shift: float, is_flat: bool) -> float:
         last, IC = self.course.shift, InertiaCorrection
         if shift:
             return shift * (IC.INCREASE if last else IC.FIRST_INCREASE)
-        return max(last / IC.DECREASE, self.least_shift) if last else IC.FIRST * self.least_shift
+        least = IC.LEAST if is_flat else self.least_shift
+        return max(last / IC.DECREASE, least) if last else IC.FIRST * self.least_shift
 
     async def _factor(
         self,

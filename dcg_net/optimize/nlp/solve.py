@@ -68,8 +68,6 @@ class State:
     detour: Detour | None = None
     moved: float = math.inf
     """By the last step."""
-    remaining: float = math.inf
-    """The length of Newton's step at the last point that met the test."""
     witness: tuple[Vector, Values] | None = None
     """An x, and the functions' values there."""
 
@@ -271,21 +269,14 @@ class NLPMethod:
         Steep slopes that cancel hide a gentle one from the residuals, but not from Newton's step.
         Where a limit is reached with no multiplier, x is only as exact as the root of μ.
         """
-        comm, (trial, _, errors, _, _, solve), rtol = (
-            self._comm,
-            self._method.here,
-            self._run.tolerance.rtol,
-        )
-        goal, lengths = Barrier.USABLE * errors.total(0), []
+        comm, here, rtol = self._comm, self._method.here, self._run.tolerance.rtol
+        error, lengths = here.errors.total(0), []
         for mu in (state.course.mu, 0.0):
-            du = await solve.finish(comm, [1, mu], goal, limited=False)
-            lengths.append(math.inf if du is None else self._model.length(trial.it.u, du))
+            du = await here.solve.finish(comm, [1, mu], Barrier.USABLE * error, limited=False)
+            lengths.append(math.inf if du is None else self._model.length(here.trial.it.u, du))
         ((central, affine),) = await comm.reduce(_Lengths(*lengths))
-        before, state.remaining = state.remaining, max(central, affine * math.sqrt(rtol))
-        is_short = state.remaining <= Optimality.MOVE * rtol
-        return is_short or (
-            state.remaining >= before / 2 and (before < math.inf or central == math.inf)
-        )
+        remaining = max(central, affine * math.sqrt(rtol))
+        return remaining <= Optimality.MOVE * rtol or not state.signs.gains(remaining, error, rtol)
 
     async def _rescale(self, state: State, tested: _Tested) -> bool:
         """Start again from this point if its scales are far from the present ones."""

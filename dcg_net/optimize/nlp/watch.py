@@ -17,6 +17,8 @@ class Signs:
         self.idle = self.untested = self.nudges = 0
         """Steps that halved neither, steps since the last test, and moves off a saddle."""
         self._unproven = 0
+        self._least_step = self._least_error = math.inf
+        """At the points that have met the termination test."""
 
     def note(self, errors: Errors, mu: float, tested: float | None) -> None:
         """Take each step's errors once. `tested` is the termination test's, if there was one."""
@@ -28,6 +30,17 @@ class Signs:
         self.idle = (self.idle + 1) * (is_small and not halved.any())
         self._unproven = (self._unproven + 1) * (is_small and not halved[0])
         self.untested = (self.untested + 1) * (tested is None)
+
+    def gains(self, step: float, error: float, rtol: float) -> bool:
+        """Whether it pays to go on from a point that meets the test, by the length of its step.
+
+        Far from the solution, that length need not fall while the error does.
+        """
+        is_far = step * step > rtol
+        gains = step < self._least_step / 2 or (is_far and error < Watch.GAIN * self._least_error)
+        self._least_step = min(self._least_step, step)
+        self._least_error = min(self._least_error, error)
+        return gains
 
     @property
     def needs_floor(self) -> bool:

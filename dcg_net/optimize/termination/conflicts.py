@@ -125,17 +125,23 @@ def farkas_multipliers(M: Matrix, lower: Vector, upper: Vector, rtol: float) -> 
     A vertex of {y ≥ 0: Aᵀy = 0, bᵀy = −1} names an irreducible subsystem of Ax ≤ b (Gleeson and
     Ryan, 1990), and the simplex method finds a vertex.
     """
-    from scipy.optimize import linprog  # which takes long to import
-
     lengths, sides = abs(M) @ np.ones(M.shape[1]), np.array([-lower, upper])
     sides[:, lengths == 0] += Optimality.NOISE
     sides /= (lengths := np.where(lengths > 0, lengths, 1))
-    scale = largest(np.minimum(sides, 0))
-    side, row = np.nonzero(sides < Certificate.REACH * scale)
-    if not scale:
-        return None
-    signs = 2.0 * side - 1
-    A, b = sparse.diags_array(signs / lengths[row]) @ M[row], sides[side, row] / scale
+    ceiling = np.inf
+    while scale := float(np.max(-sides, initial=0, where=-sides < ceiling)):
+        side, row = np.nonzero(abs(sides) < Certificate.REACH * scale)
+        signs = 2.0 * side - 1
+        A, b = sparse.diags_array(signs / lengths[row]) @ M[row], sides[side, row] / scale
+        if (y := _vertex(A, b, rtol)) is not None:
+            return np.bincount(row, signs * y, M.shape[0]).astype(float)
+        ceiling = scale * Certificate.VISIBLE
+    return None
+
+
+def _vertex(A: Matrix, b: Vector, rtol: float) -> Vector | None:
+    from scipy.optimize import linprog  # which takes long to import
+
     equations, rhs = sparse.vstack([A.T, sparse.csr_array(b[None])]), np.zeros(A.shape[1] + 1)
     rhs[-1] = -1
     y = linprog(np.ones(b.size), A_eq=equations, b_eq=rhs, method="highs-ds").x
@@ -143,6 +149,4 @@ def farkas_multipliers(M: Matrix, lower: Vector, upper: Vector, rtol: float) -> 
         return None
     y = y * (y > 0)
     is_balanced = largest(y @ A) <= Certificate.NEGLIGIBLE * largest(y)
-    if not (is_balanced and -b @ y > Certificate.MARGIN * rtol * (abs(b) @ y)):
-        return None
-    return np.bincount(row, signs * y, M.shape[0]).astype(float)
+    return y if is_balanced and -b @ y > Certificate.MARGIN * rtol * (abs(b) @ y) else None
