@@ -21,6 +21,9 @@ class Factorization:
     """ρ and δ for a factor with no pivoting, whose rounding errors grow as ε/(ρδ) at worst."""
     PIVOTED = 1e-11, 1e-10
     """ρ and δ with pivoting, where they need only keep a singular matrix from failing."""
+    EXACT = 1e-15, 1e-15
+    """Where those still outweigh a curvature. They then spoil the swarm's matrix if any row has
+    shared variables alone, so this is the last resort."""
     SHIFTS = 2e-15, 1e-12, 1e-10
     """Of the shared matrix's diagonal is added to it, for what rounding took. One for each rung."""
     GROWTH = 1.0, 1e2, 1e4
@@ -36,7 +39,9 @@ class Refinement:
     """So many come before acceleration, which costs an exchange each."""
     GAIN = 0.5
     STRIKES = 2
-    """Refinement ends once so many turns have left more than `GAIN` of the residual."""
+    """Refinement ends once so many accelerated turns leave over `GAIN` of the residual."""
+    ROUNDINGS = 4.0
+    """Or once that is within so many roundings of its terms."""
     DEPENDENT = 1e-12
     """A residual with less than this of its square outside the earlier ones' span is left out."""
     CG_RTOL = 1e-12

@@ -1,6 +1,7 @@
 """The real optimizer with no network, for the tests that solve many problems."""
 
 import itertools
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,6 +15,12 @@ from dcg_net.solvers.options import SolverOptions
 from tests.solvers.memory import connect, run_together
 
 _attempts = itertools.count()
+
+
+@lru_cache(maxsize=4)
+def _links(held):
+    """They last from call to call, as a daemon's do."""
+    return connect({name: np.frombuffer(indices, np.int64) for name, indices in held})
 
 
 async def _attempt(work, net, solve_id):
@@ -35,7 +42,8 @@ def optimize(parts, start=None, max_steps=200, memories=None, **options):
         works[name] = kind(data_of(parts[name]), start and start[name], settings, memory, False)
     while True:
         none, solve_id = np.zeros(0, int), str(next(_attempts))
-        nets = connect({k: none if w.indices is None else w.indices for k, w in works.items()})
+        held = {k: none if w.indices is None else w.indices for k, w in works.items()}
+        nets = _links(tuple((k, indices.astype(np.int64).tobytes()) for k, indices in held.items()))
         agents = [
             _attempt(work, net, solve_id) for work, net in zip(works.values(), nets, strict=True)
         ]

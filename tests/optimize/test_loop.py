@@ -94,9 +94,9 @@ def test_a_solve_that_is_stopped_again_and_again_gets_there(kind, seed, max_step
 def test_a_stopped_solve_is_not_gone_on_with_once_one_agents_limits_have_changed():
     problem, memories, plan = random_qp("feasible", 1), {}, None
     parts = split_qp(*problem, 3)
-    for _ in range(6):
+    while not (plan and all(memory.paused.state for memory in memories.values())):
         plan = optimize(parts, plan, max_steps=2, memories=memories)
-    assert all(memory.paused.state for memory in memories.values())
+        assert plan[min(parts)].status == "max_iterations"
     name = min(parts)
     parts[name] = parts[name].with_vectors(lb=-1e3, ub=np.inf)
     for _ in range(20):

@@ -1,6 +1,7 @@
 """A CasADi model as the functions of an `NLP`."""
 
 import copy
+import logging
 import threading
 from collections.abc import Mapping
 from typing import Any
@@ -22,6 +23,8 @@ except ImportError:
 
 SHORT = 1_000_000
 """Instructions, which take a few milliseconds. A function with fewer needs no thread."""
+
+_log = logging.getLogger("dcg_net")
 
 _FIELDS = {"x0": "x0", "lbx": "lb", "ubx": "ub", "lbg": "lower", "ubg": "upper"}
 
@@ -140,7 +143,7 @@ def column(kind: Any, value: Any) -> Any:
 
 
 def numbers(value: Any, name: str, size: int) -> Vector | None:
-    """Read a vector as `nlpsol` does: a matrix by columns, one number for all, empty for none."""
+    """Read a vector as `nlpsol` does: a matrix by columns, one number for all, empty for zeros."""
     if isinstance(value := _unwrapped(value), casadi.SX | casadi.MX):
         if not value.is_constant():
             raise InputError(
@@ -150,7 +153,9 @@ def numbers(value: Any, name: str, size: int) -> Vector | None:
     if value is None:
         return None
     flat = as_numbers(value.full() if isinstance(value, casadi.DM) else value, name).ravel("F")
-    return inputs.limit(flat, name, size).copy() if flat.size else None
+    if size and not flat.size:
+        _log.warning("%s is empty, which nlpsol takes as zeros. For none, leave it out.", name)
+    return inputs.limit(flat, name, size).copy() if flat.size else np.zeros(size)
 
 
 def cause_of(error: Exception) -> str:

@@ -14,8 +14,9 @@ import numpy as np
 from dcg_net.optimize.communicator import Communicator
 from dcg_net.optimize.kkt.system import KKTSystem, sweep
 from dcg_net.optimize.parameters import Refinement
-from dcg_net.solvers.reduction import Sums
-from dcg_net.values.arrays import Vector
+from dcg_net.solvers.reduction import Max, Sums
+from dcg_net.solvers.stopping import EPSILON
+from dcg_net.values.arrays import Vector, largest
 
 T = TypeVar("T")
 
@@ -87,6 +88,10 @@ def _dot(one: list[float], other: list[float]) -> float:
     return total
 
 
+class _Noise(NamedTuple):
+    floor: Max[float]
+
+
 class Refined(NamedTuple, Generic[T]):
     step: T
     record: Any
@@ -103,34 +108,36 @@ async def refine(
     du: Vector,
     measure: Callable[[Vector], tuple[T, Any]],
     goal: float,
-    expected: bool = False,
 ) -> Refined[T]:
     """Improve `du` until its residual is below `goal`, or no longer falls.
 
     `measure` turns it into the caller's step and a record, which is reduced with the residual. So
-    a good `du` costs one sweep. If a correction is `expected`, its solve rides on that sweep.
+    a good `du` costs one sweep.
     """
     layout = system.layout
     # A row that is far from its limits has a huge diagonal, and a residual to match.
     scale = 1 / np.maximum(1, abs(system.diagonal) * layout.is_row)
-    anderson, best, strikes = Anderson(layout.weights), None, 0
+    anderson, best, strikes, floor = Anderson(layout.weights), None, 0, 0.0
     for turn in range(Refinement.TURNS + 1):
         (step, own), residual, solve = measure(du), system.residual(rhs, du), None
         watched, products = residual * scale, InnerProducts([], [])
         if turn >= Refinement.PLAIN:
             await comm.add_up(layout.links, watched)
             products, watched = anderson.inner_products(watched), watched * layout.weights
-        if turn or expected:
-            solve, (record, products) = await system.begin(
-                comm, [residual], own, products, watched=watched
+        if turn:
+            terms = (system.matrix.magnitudes @ abs(du) + abs(system.diagonal * du)) * scale
+            noise = _Noise(Refinement.ROUNDINGS * EPSILON * largest(terms))
+            solve, (record, products, (floor,)) = await system.begin(
+                comm, [residual], own, products, noise, watched=watched
             )
             norm = solve.norm
         else:
             norm, _, (record,) = await sweep(comm, system, watched, None, own)
-        strikes += best is not None and not norm < Refinement.GAIN * best.residual
+        if best and turn > Refinement.PLAIN + 1:
+            strikes += not norm < Refinement.GAIN * best.residual
         if best is None or norm < best.residual:
             best = Refined(step, record, norm, turn)
-        if norm <= goal or norm == np.inf or strikes == Refinement.STRIKES or comm.late:
+        if not max(goal, floor) < norm < np.inf or strikes == Refinement.STRIKES or comm.late:
             break
         solve = solve or (await system.begin(comm, [residual]))[0]
         if (correction := await solve.finish(comm, [1], goal)) is None:

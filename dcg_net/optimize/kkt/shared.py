@@ -87,38 +87,39 @@ class SharedSolver:
 class NormRider:
     """Adds a vector over the slots up along the tree, and tells all agents its largest entry.
 
-    That saves an exchange. A `Pass` may come along.
+    That saves an exchange. A `Pass` may come along. Its trouble travels as cargo, since the norm
+    is needed even where a factorization fails.
     """
 
     def __init__(self, fronts: Fronts, terms: Vector, along: Pass | None) -> None:
         self._fronts, self._terms, self._along = fronts, terms, along
-        self.trouble, self.norm = Trouble.NONE, np.inf
+        self.trouble, self.norm, self._worst = Trouble.NONE, np.inf, Trouble.NONE
 
     async def prepare(self) -> None:
         if self._along:
             await self._along.prepare()
-            self.trouble = self._along.trouble
 
     async def up(self, below: list[Any]) -> Any:
-        fronts, cargo = self._fronts, None
+        fronts, along, cargo = self._fronts, self._along, None
         total = np.zeros(fronts.size)
         total[fronts.own_places] = self._terms[fronts.own]
-        for places, (_, sums, _) in zip(fronts.child_places, below, strict=True):
+        for places, (_, sums, _, _) in zip(fronts.child_places, below, strict=True):
             total[places] += np.frombuffer(sums)
         complete = total[: fronts.pivots], self._terms[fronts.private], [c[0] for c in below]
         self.norm = largest(np.concatenate(complete))
-        if self._along:
-            cargo = await self._along.up([child[2] for child in below])
-            self.trouble = self._along.trouble
-        return [self.norm, total[fronts.pivots :].tobytes(), cargo]
+        if along:
+            self._worst = max([along.trouble, *(child[2] for child in below)])
+        if along and not self._worst:
+            cargo, self._worst = await along.up([child[3] for child in below]), along.trouble
+        return [self.norm, total[fronts.pivots :].tobytes(), int(self._worst), cargo]
 
     async def down(self, above: Any) -> list[Any]:
-        self.norm, cargo = above or (self.norm, None)
-        children = [None] * len(self._fronts.child_places)
-        below = await self._along.down(cargo) if self._along else children
-        return [[self.norm, cargo] for cargo in below]
+        self.norm, self._worst, cargo = above or (self.norm, self._worst, None)
+        below = [None] * len(self._fronts.child_places)
+        if self._along and not self._worst:
+            below = await self._along.down(cargo)
+        return [[self.norm, int(self._worst), cargo] for cargo in below]
 
     def end(self, trouble: Trouble) -> None:
-        self.trouble = trouble
         if self._along:
-            self._along.end(trouble)
+            self._along.end(Trouble(max(trouble, self._worst)))

@@ -9,6 +9,7 @@ reduces the caller's records. From those the caller may choose the combination t
 """
 
 from collections.abc import Sequence
+from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,6 +37,18 @@ class _Norm(NamedTuple):
     largest: Max[float]
 
 
+class Accuracy(IntEnum):
+    """Of a factorization. The next is tried where refinement stalls."""
+
+    STATIC = 0
+    """A sparse matrix is not pivoted. For a dense one, this is the same as the next."""
+    PIVOTED = 1
+    EXACT = 2
+
+    def following(self, any_is_sparse: bool) -> "Accuracy":
+        return Accuracy(self + 1) if any_is_sparse else Accuracy.EXACT
+
+
 class Regularization(NamedTuple):
     """What is added in order to factor, and is no part of the system that is to be solved."""
 
@@ -46,16 +59,16 @@ class Regularization(NamedTuple):
 
     @classmethod
     def usual(
-        cls, layout: Layout, matrix: KKTMatrix, pivoting: bool = False, rung: int = 0
+        cls, layout: Layout, matrix: KKTMatrix, accuracy: Accuracy = Accuracy.STATIC, rung: int = 0
     ) -> "Regularization":
         """Return the least that gives a useful factor, or more for a higher `rung`."""
-        pattern, columns = matrix.pattern, matrix.row_maxima
-        is_static = pattern.bordered is not None and not pivoting
-        rho, delta = Factorization.STATIC if is_static else Factorization.PIVOTED
+        pattern, columns, pivoting = matrix.pattern, matrix.row_maxima, accuracy > Accuracy.STATIC
+        least = Factorization.EXACT if accuracy is Accuracy.EXACT else Factorization.PIVOTED
+        rho, delta = Factorization.STATIC if pattern.bordered and not pivoting else least
         # A variable on which little depends must not be held back by ρ.
         on_variables = rho * np.where(columns > 0, np.minimum(columns, 1), 1)
         diagonal = np.where(layout.is_row, -delta, on_variables)
-        linked, (rho, delta) = pattern.linked, Factorization.PIVOTED
+        linked, (rho, delta) = pattern.linked, least
         diagonal[linked] = -delta if layout.links_rows else rho * np.minimum(columns[linked], 1)
         more = Factorization.GROWTH[rung]
         return cls(more * layout.weights * diagonal, Factorization.SHIFTS[rung], pivoting)
@@ -157,7 +170,6 @@ class Solve:
     def __init__(self, comm: Communicator, system: KKTSystem, private: Matrix, s: Matrix) -> None:
         self.system, self._private, self._s, tree = system, private, s, system.shared.tree
         self.rider = Pass(comm.net, tree, system.block, s) if tree else None
-        self.columns = s.shape[1]
         self.inertia = Inertia(not system.has_correct_inertia)
         """This agent's record for the sweep that the `rider` is on."""
         self.is_sound, self.norm = False, np.inf
@@ -208,7 +220,7 @@ async def sweep(
     swarm, *reduced = await comm.reduce(own, *records, rider=rider)
     norms = swarm.largest, rider.norm if isinstance(rider, NormRider) else 0.0
     norm = max(norms) if sum(norms) < np.inf else np.inf
-    return norm, rider.trouble if rider else Trouble.NONE, reduced
+    return norm, along.trouble if along else Trouble.NONE, reduced
 
 
 def _combination(columns: Matrix, weights: Sequence[float]) -> Vector:

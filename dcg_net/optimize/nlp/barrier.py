@@ -16,7 +16,7 @@ import numpy as np
 from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides, rate_to_boundary, step_length
 from dcg_net.optimize.kkt.pattern import KKTMatrix
 from dcg_net.optimize.kkt.refinement import refine
-from dcg_net.optimize.kkt.system import KKTSystem, Regularization, Solve
+from dcg_net.optimize.kkt.system import Accuracy, KKTSystem, Regularization, Solve
 from dcg_net.optimize.nlp.filter import Filter, Merit
 from dcg_net.optimize.nlp.model import Linearization, Smooth
 from dcg_net.optimize.parameters import Barrier, InertiaCorrection, NLPScaling
@@ -200,7 +200,7 @@ class BarrierMethod:
         (trial, at, errors, newton, gradient, solve), course = self.here, self.course
         error = max(errors.primal, errors.dual, errors.of_products(course.mu))
         rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(course.mu)
-        shift, pivoting, weights = 0.0, False, [1, course.mu]
+        shift, accuracy, weights = 0.0, Accuracy.STATIC, [1, course.mu]
         is_degenerate = course.degenerate >= InertiaCorrection.DEGENERATE
         while shift < InertiaCorrection.LARGEST:
             found, residual = await self.finish(solve, weights, rhs, Barrier.FORCING * error)
@@ -209,15 +209,19 @@ class BarrierMethod:
                 course.degenerate = (course.degenerate + 1) * is_degenerate
                 return found
             self._comm.check_time()
-            if found and errors.is_sparse and not pivoting:
-                pivoting, why = True, "the factors are inaccurate, so they are pivoted"
-            elif found and not is_degenerate:
-                is_degenerate, why = True, "the matrix is singular, so the rows are regularized"
+            if found and accuracy < Accuracy.EXACT and not (shift or is_degenerate):
+                accuracy = accuracy.following(errors.is_sparse)
+                why = "refinement has stalled, so the factors are made more accurate"
+            elif (found or accuracy) and not is_degenerate:
+                accuracy, is_degenerate = Accuracy.STATIC, True
+                why = "the matrix is singular, so the rows are regularized"
+            elif found and errors.is_sparse and not accuracy:
+                accuracy, why = Accuracy.PIVOTED, "the factors are poor, so they are pivoted"
             else:
-                shift, pivoting = self._next_shift(shift, is_flat=bool(found)), False
+                shift, accuracy = self._next_shift(shift, is_flat=bool(found)), Accuracy.STATIC
                 why = f"the model has no minimum, so {shift:.2g} is added to the Hessian"
             self.run.debug("%s", why)
-            system = await self._factor(at.matrix, newton, shift, is_degenerate, pivoting)
+            system = await self._factor(at.matrix, newton, shift, is_degenerate, accuracy)
             (solve, _), weights = await system.begin(self._comm, [rhs]), [1]
         return None
 
@@ -256,11 +260,11 @@ class BarrierMethod:
         newton: Newton,
         shift: float,
         is_degenerate: bool,
-        pivoting: bool = False,
+        accuracy: Accuracy = Accuracy.STATIC,
     ) -> KKTSystem:
         layout, diagonal = self.sides.layout, newton.diagonal
         if shift or is_degenerate:
             on_rows = is_degenerate * InertiaCorrection.ROWS * math.sqrt(math.sqrt(self.course.mu))
             diagonal = diagonal + layout.weights * np.where(layout.is_row, -on_rows, shift)
-        usual = Regularization.usual(layout, matrix, pivoting)
+        usual = Regularization.usual(layout, matrix, accuracy)
         return await self.run.factor(layout, matrix, diagonal, self.sides.pinned, usual)

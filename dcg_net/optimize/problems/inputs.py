@@ -92,6 +92,11 @@ def shared_positions(shared: Any, n: int) -> dict[str, Indices]:
     named = {}
     for name, where in shared.items():
         label = _label(name)
+        if type(where).__module__.startswith("casadi") and not hasattr(where, "full"):
+            raise InputError(
+                f"shared[{label}] is a CasADi expression, but must be positions in x. "
+                "For an Opti model, use solve_opti, which takes expressions."
+            )
         positions = np.ravel(range(*where.indices(n)) if isinstance(where, slice) else where)
         whole = positions.dtype.kind in "iu" or (
             positions.dtype.kind == "f" and (positions == np.floor(positions)).all()

@@ -14,7 +14,7 @@ import numpy as np
 
 from dcg_net.optimize.formulation.problem import Point
 from dcg_net.optimize.kkt.refinement import Anderson, InnerProducts
-from dcg_net.optimize.kkt.system import Inertia, KKTSystem, Solve
+from dcg_net.optimize.kkt.system import Accuracy, Inertia, KKTSystem, Solve
 from dcg_net.optimize.parameters import Factorization, Guessing, Refinement
 from dcg_net.optimize.qp.model import ScaledQP
 from dcg_net.optimize.termination.accuracy import Move
@@ -31,6 +31,7 @@ class _Check(NamedTuple):
     changes: Sum[int]
     rounding: Max[float]
     """Of the residual."""
+    is_sparse: Max[bool]
 
 
 class ActiveSet:
@@ -40,7 +41,7 @@ class ActiveSet:
         self._model, self._run, self._comm = model, model.run, model.run.comm
         self._is_row, self._is_equal = model.layout.is_row, model.lower == model.upper
         exists = np.isfinite(np.where(active > 0, model.upper, model.lower))
-        self._previous, self._rung, self._pivoting = u, 0, False
+        self._previous, self._rung, self._accuracy = u, 0, Accuracy.STATIC
         self._take(u, active * (exists & ~self._is_equal))
         self._anderson, self._products = Anderson(model.layout.weights), InnerProducts([], [])
         self._rounding = 0.0
@@ -76,7 +77,8 @@ class ActiveSet:
             # Mend the guess, and measure the point. Once both are in order, no solve need ride.
             u, (w, rounding), guess = self._u, await self._multipliers(), self._active
             self._take(u, self._mended(w, rounding))
-            check = _Check(int(np.count_nonzero(guess != self._active)), largest(rounding))
+            changes = int(np.count_nonzero(guess != self._active))
+            check = _Check(changes, largest(rounding), bool(model.matrix.pattern.bordered))
             wrong = guess * w < 0
             nodes = np.where(wrong & self._is_row, 0, u), np.where(wrong, 0, w)
             points = [start] if start else []
@@ -84,7 +86,7 @@ class ActiveSet:
                 points.append(await model.point(*nodes))
             measured = [await model.residuals(point) for point in points]
             records = check, move, *(own for _, own in measured)
-            check, move, *swarm = await self._sweep(rounding, solves, *records)
+            check, move, *swarm = await self._sweep(solves, *records)
             judged = [(p, r.report()) for (p, _), r in zip(measured, swarm, strict=True)]
 
             # Accept a point that meets the conditions, if x no longer moves.
@@ -119,10 +121,11 @@ class ActiveSet:
                 solves, fewest, watch = 0, check.changes, _Watch()
                 self._forget()
             elif earlier and watch.has_stalled(earlier[1], move):
-                if self._pivoting or not run.is_near(earlier[1]):
+                if self._accuracy is Accuracy.EXACT or not run.is_near(earlier[1]):
                     return False
-                run.debug("refinement has stalled, so the factors are pivoted")
-                self._pivoting, self._solve, solves, watch = True, None, 0, _Watch()
+                run.debug("refinement has stalled, so the factors are made more accurate")
+                self._accuracy = self._accuracy.following(check.is_sparse)
+                self._solve, solves, watch = None, 0, _Watch()
                 self._forget()
         return False
 
@@ -140,14 +143,15 @@ class ActiveSet:
         return self._targets - self._model.kkt_residual(self._u)  # type: ignore[no-any-return]
 
     async def _system(self) -> KKTSystem:
-        return await self._model.factor_for(self._pinned, self._rung, self._pivoting)
+        return await self._model.factor_for(self._pinned, self._rung, self._accuracy)
 
     async def _step(self, solves: int) -> Move | None:
         """Finish the solve. Return None if no regularization makes it succeed."""
         comm, blur, goal = self._comm, None, self._rounding if solves else 0.0
         while True:
             if not self._solve:
-                self._solve, _ = await (await self._system()).begin(comm, [self._rhs()])
+                columns = self._columns() if solves else [self._rhs()]
+                self._solve, _ = await (await self._system()).begin(comm, columns)
             if (step := await self._solve.finish(comm, [1], goal)) is not None:
                 break
             self._solve, self._rung = None, self._rung + 1
@@ -155,7 +159,7 @@ class ActiveSet:
                 return None
             self._run.debug("a factorization has failed, so it is regularized more")
             self._forget()
-        if solves and self._solve.columns > 1:
+        if solves:
             blur = await self._solve.finish(comm, [0, 1], Guessing.PROBE_ACCURACY * goal)
         previous, self._u = self._previous, self._u + step
         if self._anderson.is_waiting:
@@ -170,7 +174,8 @@ class ActiveSet:
         self._residual = self._targets - self._values
         terms = model.matrix.magnitudes @ abs(u) + abs(model.linear) + abs(self._targets)
         await self._comm.add_up(model.layout.links, self._residual, terms)
-        return np.where(self._is_row, u, self._residual) * self._held, EPSILON * terms
+        self._noise = EPSILON * terms
+        return np.where(self._is_row, u, self._residual) * self._held, self._noise
 
     def _mended(self, w: Vector, rounding: Vector) -> Vector:
         model, active, u = self._model, self._active, self._u
@@ -180,20 +185,19 @@ class ActiveSet:
         stays = active * w >= -Guessing.ROUNDING * rounding * ~self._is_row
         return np.where(active != 0, active * stays, violated * ~self._is_equal)  # type: ignore[no-any-return]
 
-    async def _sweep(self, rounding: Vector, solves: int, *records: Any) -> list[Any]:
-        """Reduce the records, and begin the next solve. Its second column stands for rounding."""
-        comm, layout = self._comm, self._model.layout
-        columns = [self._rhs(), rounding * layout.weights * layout.signs]
-        if (
-            solves == Refinement.PLAIN + 1 and self._run.shared.tree
-        ):  # this is nearly always the end
-            self._solve = None
-            return list(await comm.reduce(*records))
-        own = InnerProducts([], [])
-        if solves > Refinement.PLAIN:
-            own = self._anderson.inner_products(self._residual * ~self._pinned)
-        system = await self._system()
-        self._solve, (self._products, *swarm) = await system.begin(comm, columns, own, *records)
+    def _columns(self) -> list[Vector]:
+        """The second stands for rounding."""
+        layout = self._model.layout
+        return [self._rhs(), self._noise * layout.weights * layout.signs]
+
+    async def _sweep(self, solves: int, *records: Any) -> list[Any]:
+        """Reduce the records, and begin the next solve unless this is likely to be the end."""
+        comm, own = self._comm, self._anderson.inner_products(self._residual * ~self._pinned)
+        if solves == Refinement.PLAIN + 1 and self._run.shared.tree:
+            self._solve, (self._products, *swarm) = None, await comm.reduce(own, *records)
+        else:
+            system, columns = await self._system(), self._columns()
+            self._solve, (self._products, *swarm) = await system.begin(comm, columns, own, *records)
         return swarm
 
 

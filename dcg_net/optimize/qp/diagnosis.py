@@ -159,7 +159,7 @@ async def _solve(model: ScaledQP, qp: QPData, limits: Matrix, b: Vector) -> Poin
     bounds = np.hstack([limits[:, form.x], np.tile(_NONE, qp.n - form.x.stop)])
     problem = Problem(ties, bounds, limits[:, form.own_rows], b)
     await problem.agree(run.comm, Point(*map(np.zeros, (qp.n, 0, b.size, qp.n))))
-    task = partial(Matrices, qp, Assembly(StandardForm(ties, qp.J.shape[0])))
+    task = partial(Matrices.analyzed, qp, Assembly(StandardForm(ties, qp.J.shape[0])))
     matrices = await run.comm.local(task, model.matrix.pattern.work)
     variant = await prepare(Quadratic(run, problem, matrices, qp.c))
     sides = Sides(variant.layout, variant.lower, variant.upper)

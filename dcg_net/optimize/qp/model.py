@@ -9,10 +9,10 @@ import numpy as np
 from dcg_net.optimize.formulation.equilibration import equilibrate
 from dcg_net.optimize.formulation.model import Model
 from dcg_net.optimize.formulation.problem import Point, Problem, compact
-from dcg_net.optimize.formulation.standard_form import Scaling
+from dcg_net.optimize.formulation.standard_form import Scaling, StandardForm
 from dcg_net.optimize.kkt.assembly import Assembly
 from dcg_net.optimize.kkt.pattern import KKTMatrix
-from dcg_net.optimize.kkt.system import KKTSystem, Regularization
+from dcg_net.optimize.kkt.system import Accuracy, KKTSystem, Regularization
 from dcg_net.optimize.parameters import Equilibration, Optimality
 from dcg_net.optimize.problems.part import Slopes, Values
 from dcg_net.optimize.problems.qp import QPData
@@ -24,18 +24,27 @@ from dcg_net.values.arrays import Matrix, Vector
 
 
 class Matrices:
-    """In the user's units. For large ones, making this is a long task."""
+    """In the user's units. Until they are `analyzed`, they serve only to measure a point."""
 
-    def __init__(
-        self, qp: QPData, assembly: Assembly, check: Callable[[Matrix], bool] | None = None
-    ) -> None:
-        """Without a `check`, B is taken to be convex."""
-        self.is_convex = check is None or check(qp.B)
-        self.key, self.form, self.whole = qp.matrices, assembly.form, assembly.matrix(qp.B, qp.J)
-        self.B, self.J = compact(qp.B), compact(qp.J)
+    whole: KKTMatrix
+    is_convex: bool
+
+    def __init__(self, qp: QPData, form: StandardForm) -> None:
+        self.key, self.form, self.B, self.J = qp.matrices, form, compact(qp.B), compact(qp.J)
         self.abs_B, self.abs_J = abs(self.B), abs(self.J)
-        self.curvature = np.maximum(self.whole.diagonal(), 0)
+        self.curvature = np.zeros(form.size)
+        self.curvature[form.x], self.curvature[form.soft] = np.maximum(qp.B.diagonal(), 0), 1
         self.constant_rows = np.flatnonzero(self.abs_J @ np.ones(qp.n) == 0)
+
+    @classmethod
+    def analyzed(
+        cls, qp: QPData, assembly: Assembly, check: Callable[[Matrix], bool] | None = None
+    ) -> "Matrices":
+        """For large ones, this is a long task. Without a `check`, B is taken to be convex."""
+        matrices = cls(qp, assembly.form)
+        matrices.whole = assembly.matrix(qp.B, qp.J)
+        matrices.is_convex = check is None or check(qp.B)
+        return matrices
 
 
 class Quadratic:
@@ -70,7 +79,7 @@ class Quadratic:
 class Factored(NamedTuple):
     system: KKTSystem
     rung: int
-    pivoting: bool
+    accuracy: Accuracy
 
 
 @dataclass
@@ -139,16 +148,16 @@ class ScaledQP(Model):
         rounding = None if blur is None else blur[x]
         return Move.of(u[x], step[x], rounding, self.scaling.nodes[x], floor)
 
-    async def factor_for(self, pinned: np.ndarray, rung: int, pivoting: bool) -> KKTSystem:
+    async def factor_for(self, pinned: np.ndarray, rung: int, accuracy: Accuracy) -> KKTSystem:
         """With no diagonal. An agent whose own active set is unchanged keeps its factors."""
         kept, layout, shared = self.prepared.factored, self.layout, self.run.shared
-        fits = kept and kept[1:] == (rung, pivoting) and kept.system.plan == shared.plan
+        fits = kept and kept[1:] == (rung, accuracy) and kept.system.plan == shared.plan
         if not (kept and fits and (kept.system.pinned == pinned).all()):
-            usual = Regularization.usual(layout, self.matrix, pivoting, rung)
+            usual = Regularization.usual(layout, self.matrix, accuracy, rung)
             system = await self.run.factor(
                 layout, self.matrix, np.zeros(layout.size), pinned, usual
             )
-            kept = self.prepared.factored = Factored(system, rung, pivoting)
+            kept = self.prepared.factored = Factored(system, rung, accuracy)
         return kept.system
 
 

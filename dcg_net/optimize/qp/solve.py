@@ -48,13 +48,8 @@ class QPMethod:
     def __init__(
         self, run: Run, problem: Problem, qp: QPData, kept: WarmStart, start: Point
     ) -> None:
-        self._run, self._problem, self._data, self._kept, self._start = (
-            run,
-            problem,
-            qp,
-            kept,
-            start,
-        )
+        self._run, self._problem, self._data = run, problem, qp
+        self._kept, self._start = kept, start
         self._model: ScaledQP | None = None
         self._guess: ActiveSet | None = None
         self.rider: Rider | None = None
@@ -125,8 +120,10 @@ class QPMethod:
             raise Ended("stagnated", _STAGNATED)
 
     async def measure(self) -> None:
-        """Record the start, if the call has ended before any other point."""
-        qp, comm = await self._quadratic(), self._run.comm
+        """Record the start, if the call has ended before any other point. No task is long."""
+        assert self._kept.assembly is not None
+        matrices, comm = Matrices(self._data, self._kept.assembly.form), self._run.comm
+        qp = Quadratic(self._run, self._problem, matrices, self._data.c)
         ones = np.ones(qp.form.size)
         units = qp.magnitudes(ones, (await comm.reduce(qp.sample(ones)))[0]).units
         point, own = await qp.residuals(self._start, units)
@@ -171,7 +168,7 @@ class QPMethod:
         assert assembly is not None
         if not (kept.matrices and kept.matrices.key == qp.matrices):
             work = qp.B.nnz + qp.J.nnz + qp.A.nnz
-            task = partial(Matrices, qp, assembly, is_convex)
+            task = partial(Matrices.analyzed, qp, assembly, is_convex)
             kept.matrices = await self._run.comm.local(task, work)
         self._qp = Quadratic(self._run, self._problem, kept.matrices, qp.c)
         return self._qp
