@@ -21,9 +21,10 @@ class Factorization:
     """ρ and δ for a factor with no pivoting, whose rounding errors grow as ε/(ρδ) at worst."""
     PIVOTED = 1e-11, 1e-10
     """ρ and δ with pivoting, where they need only keep a singular matrix from failing."""
-    EXACT = 1e-15, 1e-15
-    """Where those still outweigh a curvature. They then spoil the swarm's matrix if any row has
-    shared variables alone, so this is the last resort."""
+    SLIGHT, TIGHT, LOOSE = 1e-15, 1e-13, 1e-6
+    """Where refinement stalls, those may outweigh a curvature. Or a row with shared variables
+    alone has put 1/δ into the swarm's matrix, whose rounding does. So ρ is made slight, and δ
+    first tight and then loose. Where the swarm solves for multipliers, the two swap roles."""
     SHIFTS = 2e-15, 1e-12, 1e-10
     """Of the shared matrix's diagonal is added to it, for what rounding took. One for each rung."""
     GROWTH = 1.0, 1e2, 1e4
@@ -235,6 +236,9 @@ class Barrier:
     its bounds would be stationary."""
     LARGEST_ESTIMATE = 1e3
     """WB's λ_max. A larger least-squares estimate of the multipliers is discarded."""
+    SPOILT = 1e6
+    """They are estimated anew after a step that has raised the dual residual so many times. Rows
+    whose linearizations contradict one another do that."""
     ESTIMATE_GOAL = 1e-4
     """That estimate needs little accuracy."""
     SOLVED = 10.0
@@ -250,11 +254,13 @@ class Barrier:
     """WB's τ_min, and the least share of a slack that a step leaves."""
     MULTIPLIER_RANGE = 1e10
     """WB's κ_Σ: z stays within this factor of μ/s."""
+    RESET = 0.5
+    """The share of a slack that a reset leaves at least."""
     RELAXATION = 1e-12
     """A row's limits are widened by this, so that there is an interior (WB section 3.5)."""
     FORCING = 3e-3
     """A step's residual may be this share of the error, so that μ can fall at its fastest."""
-    USABLE, EXACT = 0.1, 1e-9
+    USABLE, EXACT = 0.1, 1e-12
     """A step whose residual is above this share of the error, and above `EXACT`, is none."""
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dcg_net.agent.jobs.optimize import Settings, SolveNLP, SolveQP
 from dcg_net.agent.jobs.work import Haste, NewIndices
 from dcg_net.apps import QP, split_qp
+from dcg_net.net.rounds import Traffic
 from dcg_net.optimize.problems.part import data_of
 from dcg_net.optimize.termination.optimality import Tolerance
 from dcg_net.optimize.warm_start import WarmStart
@@ -40,10 +41,13 @@ def optimize(parts, start=None, max_steps=200, memories=None, **options):
         kind = SolveQP if isinstance(parts[name], QP) else SolveNLP
         memory = memories.setdefault(name, WarmStart())
         works[name] = kind(data_of(parts[name]), start and start[name], settings, memory, False)
+    traffic = {name: Traffic() for name in works}
     while True:
         none, solve_id = np.zeros(0, int), str(next(_attempts))
         held = {k: none if w.indices is None else w.indices for k, w in works.items()}
         nets = _links(tuple((k, indices.astype(np.int64).tobytes()) for k, indices in held.items()))
+        for net in nets:
+            net.traffic = traffic[net.overlap.name]
         agents = [
             _attempt(work, net, solve_id) for work, net in zip(works.values(), nets, strict=True)
         ]

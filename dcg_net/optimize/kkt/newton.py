@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcg_net.optimize.formulation.layout import Layout
-from dcg_net.optimize.parameters import Factorization, Optimality
+from dcg_net.optimize.parameters import Barrier, Factorization, Optimality
 from dcg_net.values.arrays import Vector
 
 
@@ -60,16 +60,18 @@ class Sides:
         return np.where(self.layout.is_row & ~self.pinned, rows - v, 0)
 
     def with_slacks_reset(self, it: Iterate, rows: Vector) -> Iterate:
-        """Move a slack variable to its row's value, wherever that lowers the barrier.
+        """Move a slack variable to its row's value, unless that takes it much nearer a limit.
 
-        See (19.30) of Nocedal and Wright, "Numerical Optimization" (2006).
+        See (19.30) of Nocedal and Wright, "Numerical Optimization" (2006), who allow no nearer. But
+        then the curvature of rows that are far from their limits counts as a violation, and keeps
+        the steps short.
         """
         if not self.on_row.any():
             return it
         distances = self.distances(rows)
         gains = self.by_node(np.log(np.maximum(distances / it.s, Optimality.TINY)))
         is_inside = self.by_node((distances <= 0).astype(float)) == 0
-        resets = self.inequalities & (gains > 0) & is_inside
+        resets = self.inequalities & (gains > np.log(Barrier.RESET)) & is_inside
         return it._replace(
             v=np.where(resets, rows, it.v), s=np.where(resets[self.at], distances, it.s)
         )

@@ -97,7 +97,7 @@ class Refined(NamedTuple, Generic[T]):
     record: Any
     """The swarm's."""
     residual: float
-    """Infinite if the swarm's matrix has turned out not to be definite."""
+    """Zero if it is mere rounding, and infinite if the swarm's matrix is not definite after all."""
     turns: int
 
 
@@ -136,7 +136,7 @@ async def refine(
         if best and turn > Refinement.PLAIN + 1:
             strikes += not norm < Refinement.GAIN * best.residual
         if best is None or norm < best.residual:
-            best = Refined(step, record, norm, turn)
+            best = Refined(step, record, 0.0 if norm <= floor else norm, turn)
         if not max(goal, floor) < norm < np.inf or strikes == Refinement.STRIKES or comm.late:
             break
         solve = solve or (await system.begin(comm, [residual]))[0]

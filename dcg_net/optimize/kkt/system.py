@@ -38,15 +38,18 @@ class _Norm(NamedTuple):
 
 
 class Accuracy(IntEnum):
-    """Of a factorization. The next is tried where refinement stalls."""
+    """How a matrix is regularized and factored. Where refinement stalls, others are tried."""
 
     STATIC = 0
     """A sparse matrix is not pivoted. For a dense one, this is the same as the next."""
     PIVOTED = 1
-    EXACT = 2
+    TIGHT = 2
+    LOOSE = 3
 
-    def following(self, any_is_sparse: bool) -> "Accuracy":
-        return Accuracy(self + 1) if any_is_sparse else Accuracy.EXACT
+    def others(self, any_is_sparse: bool) -> list["Accuracy"]:
+        """Return those that are worth a try after this one."""
+        useless = Accuracy.STATIC if any_is_sparse else Accuracy.PIVOTED
+        return [other for other in Accuracy if other not in (self, useless)]
 
 
 class Regularization(NamedTuple):
@@ -63,7 +66,10 @@ class Regularization(NamedTuple):
     ) -> "Regularization":
         """Return the least that gives a useful factor, or more for a higher `rung`."""
         pattern, columns, pivoting = matrix.pattern, matrix.row_maxima, accuracy > Accuracy.STATIC
-        least = Factorization.EXACT if accuracy is Accuracy.EXACT else Factorization.PIVOTED
+        least = Factorization.PIVOTED
+        if accuracy > Accuracy.PIVOTED:
+            other = Factorization.TIGHT if accuracy is Accuracy.TIGHT else Factorization.LOOSE
+            least = (Factorization.SLIGHT, other)[:: -1 if layout.links_rows else 1]
         rho, delta = Factorization.STATIC if pattern.bordered and not pivoting else least
         # A variable on which little depends must not be held back by ρ.
         on_variables = rho * np.where(columns > 0, np.minimum(columns, 1), 1)

@@ -113,6 +113,8 @@ class Course:
     """The last δ_w that was not zero."""
     degenerate: int = 0
     """How many steps in a row have needed δ_c."""
+    accuracy: Accuracy = Accuracy.STATIC
+    """The last that served. A sparse matrix's is always static, which alone tells the inertia."""
 
 
 class BarrierMethod:
@@ -167,7 +169,7 @@ class BarrierMethod:
         )
         newton = Newton(sides, own.it)
         is_degenerate = self.course.degenerate >= InertiaCorrection.DEGENERATE
-        system = await self._factor(at.matrix, newton, 0.0, is_degenerate)
+        system = await self._factor(at.matrix, newton, 0.0, is_degenerate, self.course.accuracy)
         columns = newton.affine_rhs(gradient, own.infeasibility), newton.centering_rhs(1.0)
         solve, (height, errors) = await system.begin(
             self._comm, columns, own.height, errors, watched=sides.stationarity(own.it, gradient)
@@ -200,25 +202,28 @@ class BarrierMethod:
         (trial, at, errors, newton, gradient, solve), course = self.here, self.course
         error = max(errors.primal, errors.dual, errors.of_products(course.mu))
         rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(course.mu)
-        shift, accuracy, weights = 0.0, Accuracy.STATIC, [1, course.mu]
+        shift, accuracy, weights = 0.0, course.accuracy, [1, course.mu]
+        untried = accuracy.others(errors.is_sparse)
         is_degenerate = course.degenerate >= InertiaCorrection.DEGENERATE
         while shift < InertiaCorrection.LARGEST:
             found, residual = await self.finish(solve, weights, rhs, Barrier.FORCING * error)
             if found and residual <= max(Barrier.USABLE * error * max(shift, 1), Barrier.EXACT):
                 course.shift, self.is_shifted = shift or course.shift, shift > 0
                 course.degenerate = (course.degenerate + 1) * is_degenerate
+                course.accuracy = Accuracy.STATIC if errors.is_sparse else accuracy
                 return found
             self._comm.check_time()
-            if found and accuracy < Accuracy.EXACT and not (shift or is_degenerate):
-                accuracy = accuracy.following(errors.is_sparse)
-                why = "refinement has stalled, so the factors are made more accurate"
-            elif (found or accuracy) and not is_degenerate:
-                accuracy, is_degenerate = Accuracy.STATIC, True
-                why = "the matrix is singular, so the rows are regularized"
+            is_poor = found or accuracy != course.accuracy
+            if is_poor and untried and not (shift or is_degenerate):
+                accuracy = untried.pop(0)
+                why = "refinement has stalled, so the matrix is regularized otherwise"
+            elif is_poor and not is_degenerate:
+                accuracy = course.accuracy = Accuracy.STATIC
+                is_degenerate, why = True, "the matrix is singular, so the rows are regularized"
             elif found and errors.is_sparse and not accuracy:
                 accuracy, why = Accuracy.PIVOTED, "the factors are poor, so they are pivoted"
             else:
-                shift, accuracy = self._next_shift(shift, is_flat=bool(found)), Accuracy.STATIC
+                shift, accuracy = self._next_shift(shift, is_flat=bool(found)), course.accuracy
                 why = f"the model has no minimum, so {shift:.2g} is added to the Hessian"
             self.run.debug("%s", why)
             system = await self._factor(at.matrix, newton, shift, is_degenerate, accuracy)
@@ -260,7 +265,7 @@ class BarrierMethod:
         newton: Newton,
         shift: float,
         is_degenerate: bool,
-        accuracy: Accuracy = Accuracy.STATIC,
+        accuracy: Accuracy,
     ) -> KKTSystem:
         layout, diagonal = self.sides.layout, newton.diagonal
         if shift or is_degenerate:

@@ -10,7 +10,7 @@ from dcg_net.errors import InputError
 from dcg_net.optimize.communicator import Ended
 from dcg_net.optimize.formulation.problem import Point, Problem
 from dcg_net.optimize.kkt.assembly import Assembly
-from dcg_net.optimize.kkt.newton import Sides
+from dcg_net.optimize.kkt.newton import Iterate, Sides
 from dcg_net.optimize.nlp.barrier import BarrierMethod, Course
 from dcg_net.optimize.nlp.evaluator import Evaluator, inside
 from dcg_net.optimize.nlp.line_search import search
@@ -146,6 +146,8 @@ class NLPMethod:
                     moved = await search(method, direction) if direction else None
                 if moved is not None:
                     state.moved = moved
+                    if method.here.errors.dual > Barrier.SPOILT * max(errors.dual, 1):
+                        await self._estimate_multipliers(course.it)
                     continue
 
             # restoration, which is of use only at an infeasible point.
@@ -323,5 +325,9 @@ class NLPMethod:
             course.filter.clear()
             if outcome is Outcome.SADDLE:
                 it = method.sides.nudged(it, Restoration.NUDGE)
-        course.it = await with_estimated_multipliers(model, method.sides, it)
+        await self._estimate_multipliers(it)
+
+    async def _estimate_multipliers(self, it: Iterate) -> None:
+        method = self._method
+        method.course.it = await with_estimated_multipliers(self._model, method.sides, it)
         await method.begin()

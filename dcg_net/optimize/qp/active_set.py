@@ -66,6 +66,7 @@ class ActiveSet:
         run, comm, model = self._run, self._comm, self._model
         solves, fewest, was_short, watch = 0, np.inf, False, _Watch()
         earlier: Judged | None = None
+        untried: list[Accuracy] | None = None
         if guesses > 0 and not start:
             run.count_step()
         while guesses > 0:
@@ -121,10 +122,11 @@ class ActiveSet:
                 solves, fewest, watch = 0, check.changes, _Watch()
                 self._forget()
             elif earlier and watch.has_stalled(earlier[1], move):
-                if self._accuracy is Accuracy.EXACT or not run.is_near(earlier[1]):
+                untried = self._accuracy.others(check.is_sparse) if untried is None else untried
+                if not (untried and run.is_near(earlier[1])):
                     return False
-                run.debug("refinement has stalled, so the factors are made more accurate")
-                self._accuracy = self._accuracy.following(check.is_sparse)
+                run.debug("refinement has stalled, so the matrix is regularized otherwise")
+                self._accuracy = untried.pop(0)
                 self._solve, solves, watch = None, 0, _Watch()
                 self._forget()
         return False
