@@ -36,13 +36,13 @@ class Factorization:
 class Refinement:
     TURNS = 8
     """The most corrections to one step."""
-    PLAIN = 1
-    """So many come before acceleration, which costs an exchange each."""
+    PLAIN = 2
+    """So many come before acceleration has anything to go by."""
     GAIN = 0.5
     STRIKES = 2
     """Refinement ends once so many accelerated turns leave over `GAIN` of the residual."""
     ROUNDINGS = 4.0
-    """Or once that is within so many roundings of its terms."""
+    """A residual within so many roundings of its terms counts as zero."""
     DEPENDENT = 1e-12
     """A residual with less than this of its square outside the earlier ones' span is left out."""
     CG_RTOL = 1e-12

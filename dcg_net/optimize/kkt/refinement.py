@@ -88,8 +88,9 @@ def _dot(one: list[float], other: list[float]) -> float:
     return total
 
 
-class _Noise(NamedTuple):
-    floor: Max[float]
+class _Excess(NamedTuple):
+    residual: Max[float]
+    """The largest that is more than the rounding of its terms."""
 
 
 class Refined(NamedTuple, Generic[T]):
@@ -98,7 +99,6 @@ class Refined(NamedTuple, Generic[T]):
     """The swarm's."""
     residual: float
     """Zero if it is mere rounding, and infinite if the swarm's matrix is not definite after all."""
-    turns: int
 
 
 async def refine(
@@ -117,33 +117,29 @@ async def refine(
     layout = system.layout
     # A row that is far from its limits has a huge diagonal, and a residual to match.
     scale = 1 / np.maximum(1, abs(system.diagonal) * layout.is_row)
-    anderson, best, strikes, floor = Anderson(layout.weights), None, 0, 0.0
+    anderson, best, strikes = Anderson(layout.weights), None, 0
     for turn in range(Refinement.TURNS + 1):
         (step, own), residual, solve = measure(du), system.residual(rhs, du), None
         watched, products = residual * scale, InnerProducts([], [])
-        if turn >= Refinement.PLAIN:
-            await comm.add_up(layout.links, watched)
-            products, watched = anderson.inner_products(watched), watched * layout.weights
         if turn:
-            terms = (system.matrix.magnitudes @ abs(du) + abs(system.diagonal * du)) * scale
-            noise = _Noise(Refinement.ROUNDINGS * EPSILON * largest(terms))
-            solve, (record, products, (floor,)) = await system.begin(
-                comm, [residual], own, products, noise, watched=watched
+            terms = system.matrix.magnitudes @ abs(du) + abs(system.diagonal * du) + abs(rhs)
+            noise = Refinement.ROUNDINGS * EPSILON * terms * scale
+            await comm.add_up(layout.links, watched, noise)
+            products = anderson.inner_products(watched)
+            solve, (record, products, (norm,)) = await system.begin(
+                comm, [residual], own, products, _Excess(largest(watched * (abs(watched) > noise)))
             )
-            norm = solve.norm
         else:
             norm, _, (record,) = await sweep(comm, system, watched, None, own)
-        if best and turn > Refinement.PLAIN + 1:
+        if best and turn > Refinement.PLAIN:
             strikes += not norm < Refinement.GAIN * best.residual
         if best is None or norm < best.residual:
-            best = Refined(step, record, 0.0 if norm <= floor else norm, turn)
-        if not max(goal, floor) < norm < np.inf or strikes == Refinement.STRIKES or comm.late:
+            best = Refined(step, record, norm)
+        if not goal < norm < np.inf or strikes == Refinement.STRIKES or comm.late:
             break
         solve = solve or (await system.begin(comm, [residual]))[0]
         if (correction := await solve.finish(comm, [1], goal)) is None:
             return best._replace(residual=np.inf)
-        du = du + correction
-        if turn >= Refinement.PLAIN:
-            du = anderson.next_iterate(products, du)
+        du = anderson.next_iterate(products, du + correction) if turn else du + correction
     assert best is not None
     return best

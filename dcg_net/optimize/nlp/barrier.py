@@ -200,7 +200,7 @@ class BarrierMethod:
     async def direction(self) -> Direction | None:
         """Sweep 2, after algorithm IC has found a δ_w with which the model has a minimum."""
         (trial, at, errors, newton, gradient, solve), course = self.here, self.course
-        error = max(errors.primal, errors.dual, errors.of_products(course.mu))
+        error = errors.total(course.mu)
         rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(course.mu)
         shift, accuracy, weights = 0.0, course.accuracy, [1, course.mu]
         untried = accuracy.others(errors.is_sparse)
@@ -237,7 +237,7 @@ class BarrierMethod:
         comm, mu = self._comm, self.course.mu
         if (du := await solve.finish(comm, weights, goal)) is None:
             return None, math.inf
-        step, reach, residual, _ = await refine(comm, solve.system, rhs, du, self._measure, goal)
+        step, reach, residual = await refine(comm, solve.system, rhs, du, self._measure, goal)
         if not residual < math.inf:
             return None, math.inf
         fraction = max(Barrier.TO_BOUNDARY, 1 - max(mu, Barrier.NEAREST))  # (8)

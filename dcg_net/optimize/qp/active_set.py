@@ -195,7 +195,7 @@ class ActiveSet:
     async def _sweep(self, solves: int, *records: Any) -> list[Any]:
         """Reduce the records, and begin the next solve unless this is likely to be the end."""
         comm, own = self._comm, self._anderson.inner_products(self._residual * ~self._pinned)
-        if solves == Refinement.PLAIN + 1 and self._run.shared.tree:
+        if solves == Refinement.PLAIN and self._run.shared.tree:
             self._solve, (self._products, *swarm) = None, await comm.reduce(own, *records)
         else:
             system, columns = await self._system(), self._columns()

@@ -204,7 +204,7 @@ class Mehrotra:
 
         # Sweep 3.
         rhs = self._rhs + target * centering + correcting
-        return (await refine(comm, system, rhs, du + correction, measure, goal))[:3]
+        return await refine(comm, system, rhs, du + correction, measure, goal)
 
     def _reach(self, step: Iterate) -> _Reach:
         (_, _, s, z), weights = self._path.it, self._sides.weights
