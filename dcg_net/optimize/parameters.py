@@ -101,8 +101,9 @@ class Equilibration:
 class PredictorCorrector:
     """Mehrotra (1992), with the proximal terms of Friedlander and Orban (2012)."""
 
-    TO_BOUNDARY = 0.995
-    """The fraction of the way to the nearest limit that a step may go."""
+    KEPT, MARGINS = 0.1, (1e-4, 5e-3)
+    """A step stops short of the nearest limit by this share of what a full one would leave of μ,
+    within these margins."""
     PROXIMAL = 1e-10, 1e-7
     """ρ and δ fall with μ, within this range."""
     BEHIND = 100.0
@@ -129,6 +130,9 @@ class PredictorCorrector:
     """The start needs little accuracy."""
     START_SLACK = 1e6
     """A slack counts as no more than this for the start's scale, as it may stand for infinity."""
+    INSIDE = 3.0, 100.0
+    """The first slacks and multipliers are so many times their estimates. Too large ones cost a
+    step or two, and too small ones dozens. Multipliers are the harder to foresee."""
     FAR_START = 1e3
     """A second attempt starts so many times further inside."""
     RESUMED_IDLE, RESUMED_MU, RESUMED_CENTRALITY = 0.1, 1e-14, 0.1
@@ -142,6 +146,9 @@ class Guessing:
     WARM, COLD, POLISH = 8, 6, 3
     """Guesses from a warm start, from none, and from an interior point. Beyond them the interior
     point is the quicker way."""
+    GAIN, FEW = 0.5, 20
+    """With no start to trust, it goes on only while each guess leaves this share of the changes,
+    or ever fewer of a few."""
     NEAR, AGAIN = 1e-5, 100.0
     """An interior point is polished from this error on, and again each time it is so much less."""
     BEYOND = 5

@@ -115,8 +115,8 @@ class ActiveSet:
             self._rounding = check.rounding
             if check.changes:
                 run.debug("%d limits change sides", check.changes)
-                # With no start to trust, it goes on only while ever fewer do.
-                if (guesses := guesses - 1) == 0 or (check.changes >= fewest and not in_loop):
+                most = max(Guessing.GAIN * fewest, min(fewest - 1, Guessing.FEW))
+                if (guesses := guesses - 1) == 0 or (check.changes > most and not in_loop):
                     return False
                 run.count_step()
                 solves, fewest, watch = 0, check.changes, _Watch()

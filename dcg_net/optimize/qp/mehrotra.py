@@ -215,7 +215,8 @@ class Mehrotra:
     def _advance(self, now: Figures, step: Iterate, reach: _Reach) -> Vector | None:
         """Take the step, (14.38). Return it if it may prove that there is no solution."""
         path, sides, (u, _, s, z) = self._path, self._sides, self._path.it
-        primal, dual = reach.lengths(PC.TO_BOUNDARY)
+        left = reach.gap(*reach.lengths(1.0)) / now.gap if now.gap else 0.0
+        primal, dual = reach.lengths(1 - min(max(PC.KEPT * left, PC.MARGINS[0]), PC.MARGINS[1]))
         u = u + np.where(sides.layout.is_row, dual, primal) * step.u
         path.it = interior_point(sides, u, s + primal * step.s, z + dual * step.z)
         path.expected = now._replace(

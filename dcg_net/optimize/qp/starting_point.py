@@ -57,7 +57,8 @@ async def cold_start(model: ScaledQP, sides: Sides, reach: float = 1.0) -> Path:
         _Pulled(*map(float, (sides.weights.sum(), exponents, *extremes)))
     )
     usual = 2.0 ** round(np.nan_to_num(swarm.exponents / max(swarm.sides, 1)))
-    primal, dual = reach * max(swarm.violation, usual), reach * swarm.pull
+    primal = reach * PC.INSIDE[0] * max(swarm.violation, usual)
+    dual = reach * PC.INSIDE[1] * swarm.pull
     s = np.maximum(s, primal)
     return _path(interior_point(sides, u, s, primal * dual / s), swarm.sides, primal, dual)
 

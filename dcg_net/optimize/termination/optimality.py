@@ -55,6 +55,7 @@ class Tolerance(NamedTuple):
         has_own = constant > Optimality.NOISE
         floor = np.where(has_own, Optimality.OWN_FLOOR, Optimality.FLOOR) * small
         slack = self.atol + ROUNDING * np.minimum(terms, Optimality.RUNAWAY * large)
+        slack += np.minimum(ROUNDING * large, Optimality.NOISE) * ~has_own
         counted: Vector = constant + floor + np.minimum(terms, Optimality.CAP * usual)
         return counted + (slack / self.rtol + Optimality.TINY)  # type: ignore[no-any-return]
 
