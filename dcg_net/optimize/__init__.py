@@ -1,14 +1,15 @@
-"""Optimization by a swarm: one primal-dual interior-point method for QPs and NLPs.
+"""Optimization by interior-point and active-set methods, against a `Collective`.
 
-| Modules | Job |
-|---|---|
-| `qp`, `nlp`, `casadi`, `callbacks`, `part`, `inputs`, `split` | A part, as the user states it |
-| `calls`, `job`, `numbering` | A call becomes a job, and shared names become indices |
-| `comm`, `record`, `problem` | The rounds, the best point so far, and the part with its ties |
-| `form`, `model`, `quadratic`, `smooth`, `scaling`, `units` | The problem as the method sees it |
-| `kkt`, `factors` | Newton's system: condensed by each agent, and solved by the swarm |
-| `interior` | What the steps of both kinds share |
-| `optimizer`, `mehrotra`, `active_set` | A QP's steps |
-| `barrier`, `line_search`, `restoration` | An NLP's steps |
-| `verdict`, `survey`, `certificates`, `diagnosis`, `convexity`, `solution` | How it has ended |
+No module here touches a socket or a file. `agent/jobs/optimize.py` runs the methods as a job.
+
+    problems/       what the user states and gets: QP, NLP, Solution, split_qp
+    formulation/    from those parts to the standard form: numbering, coupling, scaling
+    kkt/            Newton's system: its pattern, the local factor, the swarm's solve, refinement
+    termination/    optimality, the accuracy of x, and the constraints that conflict
+    qp/             start at `solve`: the active set, Mehrotra's method, and certificates
+    nlp/            start at `solve`: the barrier method, its filter line search, and restoration
+    parameters      every constant of the methods, with its source or its reason
+    communicator    the rounds
+    run, record     one attempt, and what it has to show so far
+    warm_start      what an agent keeps from one call for the next
 """

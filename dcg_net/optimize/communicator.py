@@ -85,12 +85,13 @@ class Communicator:
 
     async def add_up(self, links: Links, *vectors: Vector) -> None:
         """Add each vector's linked entries up over their holders, in place."""
-        slots = np.zeros((len(vectors), self.net.overlap.length))
-        for row, vector in zip(slots, vectors, strict=True):
-            row[links.slots] = vector[links.entries]
-        await self.net.exchange(slots)
-        for row, vector in zip(slots, vectors, strict=True):
-            vector[links.entries] = row[links.slots]
+        entries, slots = links
+        table = np.zeros((len(vectors), self.net.overlap.length))
+        for k, vector in enumerate(vectors):
+            table[k].put(slots, vector.take(entries))
+        await self.net.exchange(table)
+        for k, vector in enumerate(vectors):
+            vector.put(entries, table[k].take(slots))
 
     async def extremes(self, slots: Vector) -> tuple[Vector, Vector]:
         """For rows of one entry a slot: the greatest over its holders, and how many have that."""

@@ -9,6 +9,8 @@ scaled units, where typical entries are near 1.
 class Factorization:
     LONG = 20_000
     """Matrix entries. A task on more runs beside the event loop, which must answer its peers."""
+    FEW = 2_000
+    """Up to so many entries, a product takes less time than the checks in SciPy's own."""
     SOLVES = 10
     """So many solves take as long as one factorization."""
     COPIES = 8
@@ -118,8 +120,8 @@ class PredictorCorrector:
     """A step's residual may be this share of the iterate's."""
     PREDICTOR_SHARE = 0.1
     """The predictor may be ten times rougher, since the corrector's solve refines it."""
-    SUSPECT_LENGTH, SUSPECT_SIZE = 0.5, 1e3
-    """A shorter step, or a larger iterate, is examined as a certificate."""
+    SUSPECT_LENGTH, SUSPECT_GROWTH = 0.2, 1e3
+    """A shorter step, or one from an iterate that has grown more, is examined as a certificate."""
     DIVERGED = 1e12
     """Times the problem's largest constant: an x beyond it is given up."""
     IDLE_STEPS, GAIN, MINOR = 8, 0.9, 1e-6
@@ -325,6 +327,8 @@ class Restoration:
     """From a maximum or a saddle of the violation, x is moved by so much, at most so often."""
     STALL_STEPS, STALL_GAIN = 10, 1.01
     """It also begins if over so many steps the violation has stayed within this factor."""
+    MULTIPLIERS = 1e8
+    """Or if their mean is above this, IPOPT's expect_infeasible_problem_ytol."""
 
 
 class Watch:

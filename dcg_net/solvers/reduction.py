@@ -12,7 +12,7 @@ A `NamedTuple` declares how each of its fields is combined over the agents:
 import zlib
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from operator import add
+from operator import add, call
 from typing import Annotated, Any, NamedTuple, TypeVar, get_type_hints
 
 T = TypeVar("T")
@@ -90,7 +90,7 @@ def combine(records: Sequence[Any], ours: Encoded, theirs: Encoded) -> Encoded:
 def decode(records: Sequence[Any], total: Encoded) -> Any:
     """Return the swarm's records. One is None if the agents are at different kinds of job."""
     pairs = zip(records, total, strict=True)
-    return tuple(values and _made(record.__class__, values[1:]) for record, values in pairs)
+    return tuple([values and _made(record.__class__, values[1:]) for record, values in pairs])
 
 
 class _Layout(NamedTuple):
@@ -105,17 +105,24 @@ def _layout(kind: type) -> _Layout:
     hints = get_type_hints(kind, include_extras=True)
     nested = {k: hint for k, hint in enumerate(hints.values()) if not hasattr(hint, "__metadata__")}
     operators = [
-        partial(_each, _layout(hint).operators) if k in nested else hint.__metadata__[0]
+        partial(_each, _layout(hint).operators) if k in nested else _operator(hint)
         for k, hint in enumerate(hints.values())
     ]
     return _Layout(zlib.crc32(" ".join(hints).encode()), operators, nested)
 
 
+def _operator(hint: Any) -> Any:
+    """Python's own are quicker, where there can be no NaN."""
+    declared = hint.__metadata__[0]
+    quick = {_greater: max, _lesser: min} if hint.__origin__ is not float else {}
+    return quick.get(declared, declared)
+
+
 def _each(operators: list[Any], one: Sequence[Any], other: Sequence[Any]) -> list[Any]:
-    return [op(a, b) for op, a, b in zip(operators, one, other, strict=True)]
+    return list(map(call, operators, one, other))
 
 
-def _made(kind: Any, values: Sequence[Any]) -> Any:
-    if nested := _layout(kind).nested:
-        values = [_made(nested[k], v) if k in nested else v for k, v in enumerate(values)]
-    return kind._make(values)
+def _made(kind: Any, values: list[Any]) -> Any:
+    for k, inner in _layout(kind).nested.items():
+        values[k] = _made(inner, list(values[k]))
+    return tuple.__new__(kind, values)

@@ -92,7 +92,7 @@ def test_a_solve_that_is_stopped_again_and_again_gets_there(kind, seed, max_step
 
 
 def test_a_stopped_solve_is_not_gone_on_with_once_one_agents_limits_have_changed():
-    problem, memories, plan = random_qp("linear", 1), {}, None
+    problem, memories, plan = random_qp("degenerate", 1), {}, None
     parts = split_qp(*problem, 3)
     while not (plan and all(memory.paused.state for memory in memories.values())):
         plan = optimize(parts, plan, max_steps=2, memories=memories)

@@ -1,5 +1,7 @@
 """Which unknowns of Newton's system an agent has, and which of them it shares."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,8 @@ class Links(NamedTuple):
     slots: Indices
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Layout:
     """The unknowns are *nodes*: variables, and rows, each of which stands for its multiplier."""
 
     is_row: np.ndarray
@@ -28,11 +31,11 @@ class Layout(NamedTuple):
     links_rows: bool
     """Whether the linked nodes are rows. Otherwise they are variables, at every agent."""
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.is_row.size
 
-    @property
+    @cached_property
     def signs(self) -> Vector:
         """Irregular ones, on which all holders of a node agree."""
         numbers = np.arange(self.size)
@@ -42,11 +45,11 @@ class Layout(NamedTuple):
     def with_variables(self, count: int) -> "Layout":
         """Append so many private variables."""
         is_row = np.append(self.is_row, np.zeros(count, bool))
-        return self._replace(is_row=is_row, weights=np.append(self.weights, np.ones(count)))
+        return replace(self, is_row=is_row, weights=np.append(self.weights, np.ones(count)))
 
     def without_rows(self) -> "Layout":
         """Return the layout of a positive definite system on the same nodes."""
-        return self._replace(is_row=np.zeros(self.size, bool), links_rows=False)
+        return replace(self, is_row=np.zeros(self.size, bool), links_rows=False)
 
 
 def irregular_signs(numbers: Indices) -> Vector:

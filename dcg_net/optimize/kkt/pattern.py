@@ -93,7 +93,8 @@ class KKTMatrix:
     """[[H, Jᵀ], [J, 0]] over an agent's nodes. The swarm's matrix is the sum of the agents'."""
 
     def __init__(self, pattern: Pattern, values: Vector) -> None:
-        self.pattern, self.values, self._csr = pattern, values, pattern.csr(values)
+        self.pattern, self.values = pattern, values
+        self._csr = pattern.csr(values) if values.size > Factorization.FEW else None
 
     @classmethod
     def of(cls, M: Matrix, linked: Indices) -> "KKTMatrix":
@@ -108,6 +109,8 @@ class KKTMatrix:
         return cls(pattern, np.bincount(at, entries, pattern.rows.size).astype(float, copy=False))
 
     def __matmul__(self, u: Vector) -> Vector:
+        if self._csr is None:
+            return self.row_sums(self.values * u.take(self.pattern.columns))
         product: Vector = self._csr @ u
         return product
 

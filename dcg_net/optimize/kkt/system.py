@@ -46,10 +46,11 @@ class Accuracy(IntEnum):
     TIGHT = 2
     LOOSE = 3
 
-    def others(self, any_is_sparse: bool) -> list["Accuracy"]:
-        """Return those that are worth a try after this one."""
-        useless = Accuracy.STATIC if any_is_sparse else Accuracy.PIVOTED
-        return [other for other in Accuracy if other not in (self, useless)]
+    def others(self, any_is_sparse: bool, shared: SharedSolver) -> list["Accuracy"]:
+        """Return those that are worth a try after this one. Tight is beyond an iterative solver."""
+        useless = [self, Accuracy.STATIC if any_is_sparse else Accuracy.PIVOTED]
+        useless += [Accuracy.TIGHT] * (not shared.tree)
+        return [other for other in Accuracy if other not in useless]
 
 
 class Regularization(NamedTuple):

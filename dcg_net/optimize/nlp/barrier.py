@@ -203,7 +203,7 @@ class BarrierMethod:
         error = errors.total(course.mu)
         rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(course.mu)
         shift, accuracy, weights = 0.0, course.accuracy, [1, course.mu]
-        untried = accuracy.others(errors.is_sparse)
+        untried = accuracy.others(errors.is_sparse, self.run.shared)
         is_degenerate = course.degenerate >= InertiaCorrection.DEGENERATE
         while shift < InertiaCorrection.LARGEST:
             found, residual = await self.finish(solve, weights, rhs, Barrier.FORCING * error)

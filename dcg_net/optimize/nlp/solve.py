@@ -141,7 +141,7 @@ class NLPMethod:
                 # the direction, and the line search.
                 assert course.filter is not None
                 theta, moved = method.here.trial.height.theta, None
-                if not signs.violation_stays(theta, course.filter.nearly_feasible):
+                if not signs.seems_infeasible(errors, theta, course.filter.nearly_feasible):
                     direction = await method.direction()
                     moved = await search(method, direction) if direction else None
                 if moved is not None:

@@ -51,9 +51,11 @@ class Signs:
         is_far = latest[0] > Watch.RUNAWAY * max(first, 1) and (np.diff(latest) > 0).all()
         return bool(is_far) and errors.primal < Watch.FEASIBLE * errors.extent
 
-    def violation_stays(self, theta: float, small: float) -> bool:
+    def seems_infeasible(self, errors: Errors, theta: float, small: float) -> bool:
+        """Whether a violation that is not `small` stays as it is, or its multipliers run off."""
         self._thetas = thetas = [*self._thetas[1 - Restoration.STALL_STEPS :], theta]
         stays = small < max(thetas) < Restoration.STALL_GAIN * min(thetas)
         if stays := stays and len(thetas) == Restoration.STALL_STEPS:
             self._thetas = []
-        return stays
+        runs_off = errors.multipliers > Restoration.MULTIPLIERS * max(errors.number, 1)
+        return stays or (runs_off and theta > small)

@@ -122,7 +122,8 @@ class ActiveSet:
                 solves, fewest, watch = 0, check.changes, _Watch()
                 self._forget()
             elif earlier and watch.has_stalled(earlier[1], move):
-                untried = self._accuracy.others(check.is_sparse) if untried is None else untried
+                if untried is None:
+                    untried = self._accuracy.others(check.is_sparse, run.shared)
                 if not (untried and run.is_near(earlier[1])):
                     return False
                 run.debug("refinement has stalled, so the matrix is regularized otherwise")

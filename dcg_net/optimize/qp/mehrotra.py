@@ -70,6 +70,7 @@ class Path:
     polished_at: float = np.inf
     least_errors: Vector = field(default_factory=lambda: np.full(4, np.inf))
     idle: int = 0
+    least_size: float = np.inf
     least_move: float = np.inf
     beyond: int = 0
     """Steps since the conditions were met, in which the move in x was not halved."""
@@ -225,8 +226,9 @@ class Mehrotra:
             dual=(1 - dual) * now.dual,
         )
         path.is_counted = False
-        is_short, is_far = min(primal, dual) < PC.SUSPECT_LENGTH, max(now[-2:]) > PC.SUSPECT_SIZE
-        return step.u if is_short or is_far else None
+        path.least_size = min(path.least_size, size := max(now.x, now.y))
+        is_far = size > PC.SUSPECT_GROWTH * path.least_size
+        return step.u if is_far or min(primal, dual) < PC.SUSPECT_LENGTH else None
 
     def _has_stalled(self, error: float, now: Figures) -> bool:
         path, run = self._path, self._run
