@@ -70,7 +70,8 @@ class Regularization(NamedTuple):
         least = Factorization.PIVOTED
         if accuracy > Accuracy.PIVOTED:
             other = Factorization.TIGHT if accuracy is Accuracy.TIGHT else Factorization.LOOSE
-            least = (Factorization.SLIGHT, other)[:: -1 if layout.links_rows else 1]
+            slight = Factorization.SLIGHT
+            least = (other, slight) if layout.links_rows else (slight, other)
         rho, delta = Factorization.STATIC if pattern.bordered and not pivoting else least
         # A variable on which little depends must not be held back by ρ.
         on_variables = rho * np.where(columns > 0, np.minimum(columns, 1), 1)
