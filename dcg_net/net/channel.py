@@ -11,15 +11,16 @@ from typing import Any, TypeVar
 
 import msgpack
 
-from dcg_net.net.frames import read_solver_frame, write_solver_frame
 from dcg_net.net.link import Link
 from dcg_net.net.messages import GroupRows
-from dcg_net.net.rounds import PeerFault, Round, Traffic, Wiring
-from dcg_net.net.runner import Runner, frame_on, outcome_of
+from dcg_net.net.rounds import Round, Traffic, Wiring
+from dcg_net.net.runner import Runner, outcome_of
 from dcg_net.net.topology import Place
+from dcg_net.net.wide_rounds import WideRound
 from dcg_net.net.workers import Workers
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import Lane, Records, Rider, StepName, Trouble
+from dcg_net.solvers.collective import FoldStep, Lane, Parcels, Records, Rider, StepName, Trouble
+from dcg_net.solvers.folding import maximize
 from dcg_net.solvers.reduction import combine, decode, encode
 from dcg_net.values.arrays import Vector
 
@@ -62,6 +63,7 @@ class Channel:
             map(and_, itertools.count(1), itertools.repeat(2**32 - 1)),
             traffic,
         )
+        self._send, self._receive = self._wiring.send, self._wiring.receive
         self._planned = lru_cache(maxsize=16)(self._plan)
         self.overlap = overlap
 
@@ -82,12 +84,22 @@ class Channel:
     def exchange_and_sum(self, v: Vector, scalars: Sequence[float]) -> Awaitable[Sequence[float]]:
         return self._planned(1, len(scalars))(v, scalars)
 
-    async def swap(self, parcels: list[bytes]) -> list[bytes]:
+    def exchange_max(self, v: Vector) -> Awaitable[object]:
+        return maximize(self, v)
+
+    async def swap(self, parcels: Parcels) -> Parcels:
         number = next(self._wiring.numbers)
         self.traffic.exchanges += 1
-        for k, parcel in enumerate(parcels):
+        for k, parcel in parcels.items():
             self._send(k, number, parcel)
-        return [await self._receive(k, number) for k in range(len(self.links))]
+        return {k: await self._receive(k, number) for k in self.overlap.direct}
+
+    async def fold(self, up: FoldStep, down: FoldStep) -> None:
+        number, overlap = next(self._wiring.numbers), self.overlap
+        for step, sources in ((up, overlap.below), (down, overlap.above)) if overlap.trees else ():
+            parcels = await step({k: await self._receive(k, number) for k in sources})
+            for k, parcel in parcels.items():
+                self._send(k, number, parcel)
 
     async def reduce(
         self, *records: *Records, rider: Rider | None = None, whole: bool = True
@@ -178,18 +190,7 @@ class Channel:
         return await outcome_of(self._across(ours if self.is_root else None, self._gathers))
 
     def _plan(self, vectors: int, scalars: int | None) -> Callable[..., Awaitable[Sequence[float]]]:
-        return Round(self._wiring, self.overlap.stacked(vectors) if vectors else None, scalars).make
-
-    def _send(self, k: int, number: int, payload: bytes) -> None:
-        frame = write_solver_frame(self.tag, number, payload)
-        self.links[k].connection.send(frame)
-        self.traffic.messages += 1
-        self.traffic.bytes += len(frame)
-
-    async def _receive(self, k: int, number: int) -> bytes:
-        link = self.links[k]
-        frame = link.inbox.popleft() if link.inbox else await frame_on(link)
-        _, found, payload = read_solver_frame(frame)
-        if found != number:
-            raise PeerFault(link, f"a frame for round {found} in round {number}")
-        return payload
+        overlap = self.overlap.stacked(vectors) if vectors else None
+        if overlap and overlap.trees:
+            return WideRound(self._wiring, overlap, scalars).make
+        return Round(self._wiring, overlap, scalars).make

@@ -17,8 +17,15 @@ from dataclasses import dataclass
 from operator import add
 from typing import Any
 
-from dcg_net.net.frames import HEADER_BYTES, ROUND_AT, read_solver_frame, solver_header
+from dcg_net.net.frames import (
+    HEADER_BYTES,
+    ROUND_AT,
+    read_solver_frame,
+    solver_header,
+    write_solver_frame,
+)
 from dcg_net.net.link import Link
+from dcg_net.net.runner import frame_on
 from dcg_net.problem.overlap import Overlap
 
 
@@ -43,6 +50,20 @@ class Wiring:
     numbers: Iterator[int]
     """Of the rounds."""
     traffic: Traffic
+
+    def send(self, k: int, number: int, payload: bytes) -> None:
+        frame = write_solver_frame(self.tag, number, payload)
+        self.links[k].connection.send(frame)
+        self.traffic.messages += 1
+        self.traffic.bytes += len(frame)
+
+    async def receive(self, k: int, number: int) -> bytes:
+        link = self.links[k]
+        frame = link.inbox.popleft() if link.inbox else await frame_on(link)
+        _, found, payload = read_solver_frame(frame)
+        if found != number:
+            raise PeerFault(link, f"a frame for round {found} in round {number}")
+        return payload
 
 
 class PeerFault(Exception):

@@ -1,4 +1,7 @@
-"""The neighbor graph and its spanning tree, which every agent works out alike from the roster.
+"""The links and the spanning tree, which every agent works out alike from the roster.
+
+All holders of an index are linked in pairs, unless it is wide. Then it is added up along a tree
+among its holders, which is a part of the spanning tree wherever that connects them.
 
 Only counts and the order of names decide, so no agent's library or hardware can change the
 outcome.
@@ -6,19 +9,21 @@ outcome.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from dcg_net.net.holders import MAX_PAIRWISE, holder_sets, holder_trees
 from dcg_net.net.messages import Member
-from dcg_net.problem.overlap import read_runs, spread
-from dcg_net.solvers.collective import SELF, Tree
+from dcg_net.net.spanning import tree_of_pairs, tree_with_wide, undirected
+from dcg_net.problem.overlap import HolderTree, read_runs, spread
+from dcg_net.solvers.collective import Tree
 from dcg_net.values.arrays import Indices, Matrix
 
-SWEEPS = 4
-"""Tries at the graph's center. Each costs two searches."""
+_NOT_WIDE = -1
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Place:
     names: list[str]
     rank: int
     neighbors: list[str]
+    """The agents that it is linked to. Each shares an index with it."""
     parent: str | None
     children: list[str]
     depth: int
@@ -35,10 +41,12 @@ class Place:
     leaders: list[str]
     """The first agent by name of each group."""
     tree: Tree
+    holder_trees: list[HolderTree]
+    """Of its wide indices."""
 
 
 class Survey(NamedTuple):
-    """The whole swarm's graph and trees, with the agents numbered in the order of their names."""
+    """The whole swarm's links and trees, with the agents numbered in the order of their names."""
 
     agent: Indices
     stretch: Indices
@@ -46,32 +54,72 @@ class Survey(NamedTuple):
     """The indices, cut at every run's ends: each `agent` holds the `stretch` beside it."""
     starts: Indices
     adjacent: Indices
-    """The neighbor graph in compressed rows, with each agent next to itself."""
+    """The links in compressed rows. An agent may be next to itself."""
     group: Indices
     leaders: Indices
     depth: Indices
     parents: Indices
+    """In the spanning tree. That of a root is itself."""
+    subtrees: Indices
+    """Into how many connected parts of that tree each stretch's holders fall."""
+    holder_set: Indices
+    """For each wide stretch, the number of its set of holders."""
+    set_starts: Indices
+    set_holders: Indices
+    set_parents: Indices
+    """Those sets in compressed rows, and beside each holder its parent among them."""
 
 
 def take_survey(members: Mapping[str, Member], around: str | None = None) -> Survey:
     """With the tree of only the group `around` that agent, if one is named."""
-    names = sorted(members)
+    names, count = sorted(members), len(members)
     agent, stretch, cuts = _cut([members[name].runs or b"" for name in names])
-    holds = sparse.csr_array((np.ones(agent.size), (agent, stretch)), (len(names), cuts.size + 1))
-    graph = holds @ holds.T  # agents that hold the same stretch are neighbors
-    labels = csgraph.connected_components(graph, connection="strong")[1]
-    firsts = np.unique(labels, return_index=True)[1]
-    leaders = np.sort(firsts)
-    group, depth = np.searchsorted(leaders, firsts)[labels], np.zeros(len(names), np.int64)
-    parents, holders = np.arange(len(names)), np.bincount(stretch, minlength=1)
+    holders = np.bincount(stretch, minlength=cuts.size + 1)
+    wide = holders[stretch] > MAX_PAIRWISE
+    pairwise = agent[~wide], stretch[~wide]
+    holds = sparse.csr_array((np.ones(pairwise[0].size), pairwise), (count, holders.size))
+    graph = holds @ holds.T
+    sets = holder_sets(agent[wide], stretch[wide])
+    sizes = np.array([len(one) for one in sets], np.int64)
+    set_starts, set_holders = np.append(0, np.cumsum(sizes)), np.fromiter(chain(*sets), np.int64)
+    first_holders = np.repeat(set_holders[set_starts[:-1]], sizes)
+    group, leaders = _groups(_with_links(graph, set_holders, first_holders))
+
+    depth, parents = np.zeros(count, np.int64), np.arange(count)
     for number in np.flatnonzero(np.bincount(group) > 1):
         if around is None or number == group[names.index(around)]:
-            inside = np.flatnonzero(group == number)
-            part = graph if inside.size == len(names) else graph[inside][:, inside]
-            counts = holders[np.unique(stretch[group[agent] == number])]
-            depth[inside], above = _tree_of(part, counts)
+            inside, held = np.flatnonzero(group == number), group[agent] == number
+            part = graph if inside.size == count else graph[inside][:, inside]
+            if wide[held].any():
+                every_set = holder_sets(np.searchsorted(inside, agent[held]), stretch[held])
+                depth[inside], above = tree_with_wide(part, [s for s in every_set if len(s) > 1])
+            else:
+                depth[inside], above = tree_of_pairs(part, holders[np.unique(stretch[held])])
             parents[inside] = inside[above]
-    return Survey(agent, stretch, cuts, graph.indptr, graph.indices, group, leaders, depth, parents)
+
+    holder_set, set_parents = np.full(holders.size, _NOT_WIDE), set_holders
+    if sets:
+        for label, stretches in enumerate(sets.values()):
+            holder_set[stretches] = label
+        trees = holder_trees(graph, list(sets), depth.tolist(), parents.tolist())
+        set_parents = np.fromiter(chain(*trees), np.int64)
+        graph = _with_links(graph, set_holders, set_parents)
+    return Survey(
+        agent=agent,
+        stretch=stretch,
+        cuts=cuts,
+        starts=graph.indptr,
+        adjacent=graph.indices,
+        group=group,
+        leaders=leaders,
+        depth=depth,
+        parents=parents,
+        subtrees=_count_subtrees(agent, stretch, parents),
+        holder_set=holder_set,
+        set_starts=set_starts,
+        set_holders=set_holders,
+        set_parents=set_parents,
+    )
 
 
 def find_place(name: str, members: Mapping[str, Member], survey: Survey | None = None) -> Place:
@@ -90,6 +138,7 @@ def find_place(name: str, members: Mapping[str, Member], survey: Survey | None =
         group=int(survey.group[rank]),
         leaders=[names[k] for k in survey.leaders],
         tree=tree,
+        holder_trees=_holder_trees_around(rank, neighbors, survey),
     )
 
 
@@ -101,49 +150,51 @@ def _cut(runs: list[bytes]) -> tuple[Indices, Indices, Indices]:
     return np.repeat(agent, last - first), spread(first, last), cuts
 
 
-def _tree_of(graph: Matrix, holders: Indices) -> tuple[np.ndarray, Indices]:
-    """The depths and the parents in one group, given the number of holders of each stretch.
-
-    Elimination along a tree is exact if it connects each stretch's holders, which takes one link
-    fewer than there are holders. If any tree does that, the one whose links share the most does.
-    It replaces the shallowest, unless it is far deeper.
-    """
-    agents, needed = np.arange(graph.shape[0]), (holders - 1).sum()
-    depth = _depths_from_center(graph)
-    parents = _parents(graph, depth)
-    if holders.max() < 3 or graph[agents, parents][depth > 0].sum() == needed:
-        return depth, parents
-    links = sparse.triu(graph, 1, "coo")
-    # With no two links of equal rank, there is one answer.
-    order = np.lexsort((links.col, links.row, depth[links.row] + depth[links.col], -links.data))
-    ends = tuple(end.astype(np.int32) for end in links.coords)  # SciPy 1.15 takes no others here
-    ranks = sparse.csr_array((np.argsort(order) + 1.0, ends), graph.shape)
-    heaviest = csgraph.minimum_spanning_tree(ranks)
-    if links.data[order[heaviest.data.astype(np.int64) - 1]].sum() < needed:
-        return depth, parents
-    tree = sparse.csr_array(heaviest + heaviest.T)
-    deeper = _depths_from_center(tree)
-    return (
-        (deeper, _parents(tree, deeper))
-        if deeper.max() <= 4 * depth.max() + 8
-        else (depth, parents)
-    )
+def _indices_in(stretches: Indices, survey: Survey) -> Indices:
+    return spread(survey.cuts[stretches], survey.cuts[stretches + 1])
 
 
-def _parents(graph: Matrix, depth: np.ndarray) -> Indices:
-    """The first by name of each agent's neighbors that are nearer the root; of a root, itself."""
-    agents = np.arange(depth.size)
-    below, above = np.repeat(agents, np.diff(graph.indptr)), graph.indices
-    nearer, parents = depth[above] < depth[below], np.full(depth.size, depth.size)
-    np.minimum.at(parents, below[nearer], above[nearer])
-    return np.where(parents < depth.size, parents, agents)
+def _with_links(graph: Matrix, ones: Indices, others: Indices) -> Matrix:
+    return graph + undirected(graph.shape[0], ones, others) if ones.size else graph
+
+
+def _groups(graph: Matrix) -> tuple[Indices, Indices]:
+    """Each agent's group, and each group's first agent."""
+    labels = csgraph.connected_components(graph, connection="strong")[1]
+    firsts = np.unique(labels, return_index=True)[1]
+    leaders = np.sort(firsts)
+    return np.searchsorted(leaders, firsts)[labels], leaders
+
+
+def _count_subtrees(agent: Indices, stretch: Indices, parents: Indices) -> Indices:
+    """Each subtree of a stretch's holders has one at its top, whose parent is no holder."""
+    above, row = parents[agent], stretch * parents.size
+    is_top = (above == agent) | ~np.isin(row + above, row + agent)
+    return np.bincount(stretch[is_top])
+
+
+def _holder_trees_around(rank: int, neighbors: list[int], survey: Survey) -> list[HolderTree]:
+    own = survey.stretch[survey.agent == rank]
+    own = own[survey.holder_set[own] != _NOT_WIDE]
+    number, labels, trees = {n: k for k, n in enumerate(neighbors)}, survey.holder_set[own], []
+    for label in np.unique(labels):
+        row, stretches = slice(*survey.set_starts[label : label + 2]), own[labels == label]
+        holders, above = survey.set_holders[row], survey.set_parents[row]
+        tree = HolderTree(
+            entries=_indices_in(stretches, survey),
+            holders=holders.size,
+            parent=number.get(int(above[np.searchsorted(holders, rank)])),
+            children=[number[k] for k in holders[above == rank].tolist() if k != rank],
+            in_spanning_tree=bool(survey.subtrees[stretches[0]] == 1),
+        )
+        trees.append(tree)
+    return trees
 
 
 def _tree_around(rank: int, neighbors: list[int], survey: Survey) -> Tree:
     parents = survey.parents
-    number = {other: k for k, other in enumerate(neighbors)} | {rank: SELF}
-    above = [None if parents[k] == k else number.get(int(parents[k])) for k in neighbors]
-    parent = None if parents[rank] == rank else number[int(parents[rank])]
+    parent = None if parents[rank] == rank else neighbors.index(int(parents[rank]))
+    children = [k for k, other in enumerate(neighbors) if parents[other] == rank]
 
     def held(agents: np.ndarray) -> np.ndarray:
         return np.bincount(survey.stretch[agents[survey.agent]], minlength=survey.cuts.size) > 0
@@ -158,31 +209,13 @@ def _tree_around(rank: int, neighbors: list[int], survey: Survey) -> Tree:
         return np.flatnonzero(held(inside) & held(~inside))
 
     def crossing(k: int) -> Indices:
-        stretches = crossing_stretches(k)
-        return spread(survey.cuts[stretches], survey.cuts[stretches + 1])
+        return _indices_in(crossing_stretches(k), survey)
 
     relay = 0
     if parent is not None:
         ends = (held(np.arange(parents.size) == end) for end in (rank, parents[rank]))
         stretches = crossing_stretches(parent)
         relay = int(np.diff(survey.cuts)[stretches[~np.logical_and(*ends)[stretches]]].sum())
-    return Tree(parent, [k for k, up in enumerate(above) if up == SELF], above, relay, crossing)
-
-
-def _depths_from_center(graph: Matrix) -> np.ndarray:
-    """Hops from a root near the center: the tree's depth sets the time of a sum."""
-
-    def hops(source: int) -> np.ndarray:
-        return np.asarray(csgraph.dijkstra(graph, indices=source, unweighted=True))
-
-    best = latest = hops(0)
-    least_radius = np.zeros(best.size)  # a lower bound for each agent, which the sweeps raise
-    for _ in range(SWEEPS):
-        rim = hops(int(latest.argmax()))
-        least_radius = np.maximum.reduce([least_radius, latest, rim])
-        if least_radius.min() >= best.max():
-            break
-        latest = hops(int(least_radius.argmin()))
-        if latest.max() < best.max():
-            best = latest
-    return best
+    own = survey.stretch[survey.agent == rank]
+    disconnected = _indices_in(own[survey.subtrees[own] > 1], survey)
+    return Tree(parent, children, disconnected, relay, crossing)

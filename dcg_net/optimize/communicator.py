@@ -104,16 +104,11 @@ class Communicator:
 
     async def extremes(self, slots: Vector) -> tuple[Vector, Vector]:
         """For rows of one entry a slot: the greatest over its holders, and how many have that."""
-        positions = self.net.overlap.positions
-        parcels = await self.net.swap([slots[:, at].tobytes() for at in positions])
-        theirs = [np.frombuffer(parcel).reshape(len(slots), -1) for parcel in parcels]
         greatest = slots.copy()
-        for at, values in zip(positions, theirs, strict=True):
-            greatest[:, at] = np.maximum(greatest[:, at], values)
+        await self.net.exchange_max(greatest)
         counts = 1.0 * (slots == greatest)
-        for at, values in zip(positions, theirs, strict=True):
-            counts[:, at] += values == greatest[:, at]
-        return greatest + 0.0, counts  # which makes every zero positive
+        await self.net.exchange(counts)
+        return greatest, counts
 
     async def local(self, step: Callable[[], T], entries: int, lane: Lane = "set-up") -> T:
         return step() if entries <= LONG else await self.net.offload(step, lane)

@@ -2,11 +2,15 @@
 
 Floating-point addition is not associative, so every holder of an entry adds the same terms in the
 same order, by agent's name. All then get the same bits, and copies never drift apart.
+
+A *wide* entry has too many holders for that. It is added up along a tree among them, and the root's
+total is handed down as it is.
 """
 
 from bisect import bisect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,23 +20,57 @@ SHORT = 2048
 """Up to this length a NumPy call costs more than the arithmetic in it."""
 
 
+class HolderTree(NamedTuple):
+    """One agent's place in the tree among the holders of some wide indices.
+
+    Neighbors are numbered in the order of their names.
+    """
+
+    entries: Indices
+    """The indices, ascending. In an `Overlap`, their positions in this agent's vectors."""
+    holders: int
+    parent: int | None
+    children: list[int]
+    in_spanning_tree: bool
+    """Whether the spanning tree connects these holders, so that this tree is a part of it."""
+
+
 class Overlap:
     """The paper's Nᵢ (less i itself), Iᵢⱼ and Λᵢ.
 
     `positions[name]` says where in this agent's vectors the entries shared with that neighbor
-    are, in the order of their global indices.
+    are, in the order of their global indices. Of the holders of a wide index, only some are
+    neighbors. All holders list their `trees` in the same order.
     """
 
-    def __init__(self, name: str, length: int, positions: Mapping[str, Indices]) -> None:
+    def __init__(
+        self,
+        name: str,
+        length: int,
+        positions: Mapping[str, Indices],
+        trees: Sequence[HolderTree] = (),
+    ) -> None:
         self.name = name
         self.length = length
         self.neighbors = sorted(positions)
         self.positions = [positions[neighbor] for neighbor in self.neighbors]
-        outgoing = np.concatenate([np.empty(0, np.int64), *self.positions])
+        self.trees = trees
+        self.is_wide = np.zeros(length, bool)
+        for tree in trees:
+            self.is_wide[tree.entries] = True
+        self._direct = [where[~self.is_wide[where]] for where in self.positions]
+        self.direct = {k: where for k, where in enumerate(self._direct) if where.size}
+        """By neighbor: the positions that are not wide, whose terms go straight to that one."""
+        self.above = _by_neighbor((t.parent, t.entries) for t in trees if t.parent is not None)
+        self.below = _by_neighbor((child, t.entries) for t in trees for child in t.children)
+        """By neighbor: the wide positions for which it is the parent, and a child."""
+        outgoing = np.concatenate([np.empty(0, np.int64), *self._direct])
         self.outgoing = selection(outgoing)
         self.multiplicity: Vector = np.bincount(outgoing, minlength=length).astype(float) + 1
+        for tree in trees:
+            self.multiplicity[tree.entries] = tree.holders
         self.shared = np.flatnonzero(self.multiplicity > 1)
-        ends = accumulate((8 * p.size for p in self.positions), initial=0)
+        ends = accumulate((8 * p.size for p in self._direct), initial=0)
         self.cuts = [slice(*pair) for pair in pairwise(ends)]
         """Each neighbor's piece of the bytes of v[outgoing]."""
         self.place = bisect(self.neighbors, name)
@@ -43,7 +81,7 @@ class Overlap:
         self._stacks = {1: self}
 
     def pieces(self, v: Vector) -> list[bytes]:
-        """What each neighbor needs of `v`, as little-endian float64."""
+        """What each neighbor needs of `v`, but for the wide entries, as little-endian float64."""
         raw = v[self.outgoing].tobytes()
         return [raw[cut] for cut in self.cuts]
 
@@ -51,11 +89,12 @@ class Overlap:
         """A function that adds all holders' terms, joined in order, up into v.
 
         Before each neighbor's piece it passes over that neighbor's entry of `gaps`, in bytes.
+        A wide entry has only this agent's term.
         """
         own, summed = self.own, np.arange(self.length)[self.own]
         terms = [
             np.append(np.full(gap // 8, summed.size), np.searchsorted(summed, where))
-            for gap, where in zip(gaps, self.positions, strict=True)
+            for gap, where in zip(gaps, self._direct, strict=True)
         ]
         terms.insert(self.place, np.arange(summed.size))
         bins, useful = np.concatenate(terms), slice(summed.size)  # the gaps go to one more bin
@@ -72,9 +111,19 @@ class Overlap:
             offsets = np.arange(count)[:, None] * self.length
             positions = zip(self.neighbors, self.positions, strict=True)
             self._stacks[count] = Overlap(
-                self.name, count * self.length, {n: (offsets + p).ravel() for n, p in positions}
+                self.name,
+                count * self.length,
+                {name: (offsets + where).ravel() for name, where in positions},
+                [tree._replace(entries=(offsets + tree.entries).ravel()) for tree in self.trees],
             )
         return self._stacks[count]
+
+
+def _by_neighbor(parts: Iterable[tuple[int, Indices]]) -> dict[int, Indices]:
+    lists: dict[int, list[Indices]] = {}
+    for k, where in parts:
+        lists.setdefault(k, []).append(where)
+    return {k: np.concatenate(lists[k]) for k in sorted(lists)}
 
 
 def selection(positions: Indices) -> Indices | slice:
@@ -106,8 +155,13 @@ def spread(starts: Indices, stops: Indices) -> Indices:
     return np.arange(lengths.sum()) + np.repeat(stops - np.cumsum(lengths), lengths)
 
 
-def find_overlap(name: str, indices: Indices, others: Sequence[tuple[str, bytes]]) -> Overlap:
-    """The overlap of `indices` with other agents' index sets, given as (name, runs)."""
+def find_overlap(
+    name: str,
+    indices: Indices,
+    others: Sequence[tuple[str, bytes]],
+    trees: Sequence[HolderTree] = (),
+) -> Overlap:
+    """The overlap of `indices` with the neighbors' index sets, given as (name, runs)."""
     order = np.argsort(indices)
     ordered = indices[order]
     positions = {}
@@ -116,4 +170,5 @@ def find_overlap(name: str, indices: Indices, others: Sequence[tuple[str, bytes]
         common = spread(np.searchsorted(ordered, starts), np.searchsorted(ordered, stops))
         if common.size:
             positions[other] = order[common]
-    return Overlap(name, indices.size, positions)
+    trees = [tree._replace(entries=order[np.searchsorted(ordered, tree.entries)]) for tree in trees]
+    return Overlap(name, indices.size, positions, trees)

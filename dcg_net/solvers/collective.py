@@ -21,7 +21,10 @@ class StepName(NamedTuple):
     """A new one replaces the old."""
 
 
-SELF = -1
+Parcels: TypeAlias = dict[int, bytes]
+"""By the number of the neighbor that each goes to or comes from, ascending."""
+
+FoldStep: TypeAlias = Callable[[Parcels], Awaitable[Parcels]]
 
 
 class Tree(NamedTuple):
@@ -29,8 +32,8 @@ class Tree(NamedTuple):
 
     parent: int | None
     children: list[int]
-    parents: list[int | None]
-    """Of each neighbor: another neighbor, SELF, or None for any other agent and for none."""
+    disconnected: Indices
+    """This agent's indices whose holders the tree does not connect."""
     relay: int
     """How many indices cross the link to the parent, beyond those that its two ends share."""
     crossing: Callable[[int], Indices]
@@ -77,7 +80,10 @@ class Collective(Protocol):
     """True for one agent in each group."""
 
     def exchange(self, v: Vector) -> Awaitable[object]:
-        """Add `v` up in place over the neighbors that share its entries; each row, if 2-D."""
+        """Add `v` up in place over the holders of its entries; each row, if 2-D."""
+
+    def exchange_max(self, v: Vector) -> Awaitable[object]:
+        """Like `exchange`, but take the greatest. A NaN at any holder gives NaN, and −0 is 0."""
 
     def sum(self, scalars: Sequence[float]) -> Awaitable[Sequence[float]]:
         """Add `scalars` up over the group."""
@@ -85,8 +91,15 @@ class Collective(Protocol):
     def exchange_and_sum(self, v: Vector, scalars: Sequence[float]) -> Awaitable[Sequence[float]]:
         """`exchange` and `sum` in one round."""
 
-    def swap(self, parcels: list[bytes]) -> Awaitable[list[bytes]]:
-        """Hand each neighbor a parcel, and get one from each."""
+    def swap(self, parcels: Parcels) -> Awaitable[Parcels]:
+        """Hand a parcel to each neighbor in `overlap.direct`, and get one from each."""
+
+    def fold(self, up: FoldStep, down: FoldStep) -> Awaitable[object]:
+        """Sweep the trees of the wide indices, which completes a `swap`.
+
+        `up` turns the parcels from `overlap.below` into those for `overlap.above`, and `down` turns
+        the answers into those for `overlap.below`. An agent with no wide index calls neither.
+        """
 
     def gather(self, row: bytes) -> Awaitable[list[bytes]]:
         """Get every agent's `row`, from all groups, in the order of `names`."""

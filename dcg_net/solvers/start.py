@@ -1,11 +1,13 @@
 """Agreeing on where to start, from users' guesses or from the progress that outlived a fault."""
 
 import struct
+from bisect import bisect_left
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dcg_net.solvers.collective import Collective
+from dcg_net.solvers.folding import fold_wide
 from dcg_net.solvers.preconditioners.steps import Steps
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.values.arrays import Vector
@@ -19,13 +21,27 @@ async def agree_on_start(net: Collective, x: Vector, headway: int) -> None:
     Among equals the last by name wins.
     """
     overlap = net.overlap
-    parcels = await net.swap([_HEADWAY.pack(headway) + piece for piece in overlap.pieces(x)])
+    ours = {k: _HEADWAY.pack(headway) + x[where].tobytes() for k, where in overlap.direct.items()}
     offers = [(headway, overlap.name, overlap.shared, x[overlap.shared])]
-    for name, where, parcel in zip(overlap.neighbors, overlap.positions, parcels, strict=True):
+    for k, parcel in (await net.swap(ours)).items():
+        (theirs,) = _HEADWAY.unpack_from(parcel)
         values = np.frombuffer(parcel, offset=_HEADWAY.size)
-        offers.append((_HEADWAY.unpack_from(parcel)[0], name, where, values))
+        offers.append((theirs, overlap.neighbors[k], overlap.direct[k], values))
     for _, _, where, values in sorted(offers, key=lambda offer: offer[:2]):
         x[where] = values
+
+    # A wide entry passes through other holders, so it takes its owner's headway and rank along.
+    rows, wide = np.empty((3, x.size)), np.flatnonzero(overlap.is_wide)
+    rows[0, wide], rows[1, wide] = headway, bisect_left(net.names, overlap.name)
+    rows[2, wide] = x[wide]
+    await fold_wide(net, rows, _further)
+    x[wide] = rows[2, wide]
+
+
+def _further(one: Vector, other: Vector) -> Vector:
+    """Of two columns of headway, rank and value, the one that wins."""
+    wins = np.where(one[0] == other[0], one[1] > other[1], one[0] > other[0])
+    return np.where(wins, one, other)
 
 
 async def rebuild_private(net: Collective, S: LocalMatrix, s: Vector, x: Vector) -> None:

@@ -56,8 +56,8 @@ def test_a_tree_that_connects_the_holders_of_each_index_is_preferred_to_a_shallo
 
 
 def test_but_not_if_it_is_far_deeper():
-    fan = places([{k, k + 1, 100} for k in range(40)])
-    assert max(place.depth for place in fan.values()) == 1
+    band = places([range(k, k + 8) for k in range(141)])
+    assert max(place.depth for place in band.values()) == 11  # the path would be 70 deep
 
 
 @given(st.lists(st.integers(0, 100), min_size=2, max_size=9), st.randoms(use_true_random=False))

@@ -9,9 +9,10 @@ import numpy as np
 from dcg_net.net.messages import Member
 from dcg_net.net.rounds import Traffic
 from dcg_net.net.stopwatch import Stopwatch
-from dcg_net.net.topology import find_place
+from dcg_net.net.topology import find_place, take_survey
 from dcg_net.problem.overlap import find_overlap, to_runs
 from dcg_net.solvers.collective import Trouble
+from dcg_net.solvers.folding import fold_wide, maximize
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.reduction import combine, decode, encode
 from dcg_net.solvers.result import join
@@ -39,9 +40,10 @@ class InMemory:
 
     groups = 1
 
-    def __init__(self, overlap, place):
+    def __init__(self, overlap, place, any_wide):
         self.overlap, self.place, self.tree = overlap, place, place.tree
         self.names, self.is_root = place.names, place.rank == 0
+        self.any_wide = any_wide
         self.traffic, self.stopwatch = Traffic(), Stopwatch()
 
     async def exchange(self, v):
@@ -57,17 +59,25 @@ class InMemory:
         self.traffic.exchanges += 1
         overlap = self.overlap if v.ndim == 1 else self.overlap.stacked(len(v))
         flat = v.reshape(-1)
-        answer = await Round(parcels=overlap.pieces(flat), scalars=scalars)
-        terms = answer["parcels"]
-        if terms:
+        pieces = overlap.pieces(flat)
+        answer = await Round(parcels={k: pieces[k] for k in overlap.direct}, scalars=scalars)
+        await fold_wide(self, np.atleast_2d(v), np.add)
+        if terms := [answer["parcels"].get(k, b"") for k in range(len(pieces))]:
             add = adder(overlap)
             terms.insert(overlap.place, flat[overlap.own].tobytes())
             add(flat, b"".join(terms))
         return answer["scalars"]
 
+    async def exchange_max(self, v):
+        await maximize(self, v)
+
     async def swap(self, parcels):
         self.traffic.exchanges += 1
         return (await Round(parcels=parcels))["parcels"]
+
+    async def fold(self, up, down):
+        if self.any_wide:
+            await Round(steps=(up, down))
 
     async def gather(self, row):
         self.traffic.global_sums += 1
@@ -114,6 +124,26 @@ def ride(nets, riders):
         rider.end(trouble)
 
 
+def post(sent, net, parcels):
+    sent.update({(net.overlap.name, net.overlap.neighbors[k]): p for k, p in parcels.items()})
+
+
+def collect(sent, net, sources):
+    return {k: sent.pop((net.overlap.neighbors[k], net.overlap.name)) for k in sources}
+
+
+def fold(nets, steps):
+    """Up the holders' trees, in which a parent comes first by depth and rank, and down again."""
+    holders = [pair for pair in zip(nets, steps, strict=True) if pair[0].overlap.trees]
+    holders.sort(key=lambda pair: (pair[0].place.depth, pair[0].place.rank))
+    sent = {}
+    for net, (up, _) in reversed(holders):
+        post(sent, net, at_once(up(collect(sent, net, net.overlap.below))))
+    for net, (_, down) in holders:
+        post(sent, net, at_once(down(collect(sent, net, net.overlap.above))))
+    assert not sent, "a parcel that nobody waits for"
+
+
 def answers(nets, requests):
     assert all(request.keys() == requests[0].keys() for request in requests), "out of step"
     common = {"rows": [request.get("row") for request in requests]}
@@ -125,16 +155,14 @@ def answers(nets, requests):
     if "scalars" in requests[0]:
         columns = zip(*(request["scalars"] for request in requests), strict=True)
         common["scalars"] = [float(sum(column)) for column in columns]
+    if "steps" in requests[0]:
+        fold(nets, [request["steps"] for request in requests])
     if "parcels" not in requests[0]:
         return [common] * len(nets)
-    sent = {
-        net.overlap.name: dict(zip(net.overlap.neighbors, request["parcels"], strict=True))
-        for net, request in zip(nets, requests, strict=True)
-    }
-    return [
-        {**common, "parcels": [sent[other][net.overlap.name] for other in net.overlap.neighbors]}
-        for net in nets
-    ]
+    sent = {}
+    for net, request in zip(nets, requests, strict=True):
+        post(sent, net, request["parcels"])
+    return [{**common, "parcels": collect(sent, net, net.overlap.direct)} for net in nets]
 
 
 async def _agent(net, block, options, x0):
@@ -148,14 +176,15 @@ async def _agent(net, block, options, x0):
 
 def connect(indices):
     """A collective for each agent's name and indices."""
-    runs = [(name, to_runs(held)) for name, held in indices.items()]
-    members = {name: Member(name, 0, 0, 0, "", held, 0, False) for name, held in runs}
-    return [
-        InMemory(
-            find_overlap(name, held, [r for r in runs if r[0] != name]), find_place(name, members)
-        )
-        for name, held in indices.items()
-    ]
+    runs = {name: to_runs(held) for name, held in indices.items()}
+    members = {name: Member(name, 0, 0, 0, "", held, 0, False) for name, held in runs.items()}
+    survey, nets = take_survey(members), []
+    for name, held in indices.items():
+        place = find_place(name, members, survey)
+        others = [(other, runs[other]) for other in place.neighbors]
+        overlap = find_overlap(name, held, others, place.holder_trees)
+        nets.append(InMemory(overlap, place, any_wide=bool(survey.set_holders.size)))
+    return nets
 
 
 @np.errstate(all="ignore")  # as in a daemon

@@ -88,7 +88,7 @@ class Neighborhood:
             return None
         if self._overlap is None:
             others = [(name, roster.members[name].runs or b"") for name in place.neighbors]
-            self._overlap = find_overlap(roster.own.name, self._indices, others)
+            self._overlap = find_overlap(roster.own.name, self._indices, others, place.holder_trees)
         if self._channel is None:
             links = [link for name in place.neighbors if (link := self.link_to(name))]
             if len(links) < len(place.neighbors):

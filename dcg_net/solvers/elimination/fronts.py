@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import SELF, Tree
+from dcg_net.solvers.collective import Tree
 from dcg_net.solvers.digests import fingerprint
 from dcg_net.solvers.preconditioners.factor import MAX_DENSE, SMALL
 from dcg_net.values.arrays import Indices, Matrix
@@ -43,7 +43,7 @@ class Fronts:
 
     def __init__(self, overlap: Overlap, tree: Tree, indices: Indices, relayed: bool) -> None:
         self.overlap, self.relayed = overlap, relayed
-        kept = np.ones(indices.size, bool) if relayed else _connected(overlap, tree)
+        kept = np.ones(indices.size, bool) if relayed else ~np.isin(indices, tree.disconnected)
 
         def across(k: int | None) -> Indices:
             if k is None:
@@ -83,16 +83,3 @@ class Fronts:
 
 def _square(places: Indices, size: int) -> tuple[Indices, Indices]:
     return np.append(places, size)[:, None], places
-
-
-def _connected(overlap: Overlap, tree: Tree) -> np.ndarray:
-    """Whether each position's holders are connected: then one alone has no holder for a parent."""
-    tops = np.ones(overlap.length, np.int64)
-    if tree.parent is not None:
-        tops[overlap.positions[tree.parent]] = 0
-    for where, above in zip(overlap.positions, tree.parents, strict=True):
-        if above is None:
-            tops[where] += 1
-        elif above != SELF:
-            tops[np.setdiff1d(where, overlap.positions[above], assume_unique=True)] += 1
-    return tops == 1  # type: ignore[no-any-return]

@@ -1,5 +1,7 @@
 """Parts of a matrix, and sending them to a neighbor."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -11,6 +13,16 @@ _DENSE, _SPARSE = b"dense...", b"sparse.."  # eight bytes, to keep what follows 
 
 def part(S: Matrix, where: Indices) -> Matrix:
     return S[where][:, where] if sparse.issparse(S) else S[where[:, None], where]
+
+
+def masked(S: Matrix, keeps: Callable[[Indices, Indices], np.ndarray]) -> Matrix:
+    """A copy of S with only the entries whose rows and columns `keeps` is true of."""
+    if not sparse.issparse(S):
+        every = np.arange(S.shape[0])
+        return np.where(keeps(every[:, None], every), S, 0.0)
+    entries = S.tocoo()
+    kept = keeps(entries.row, entries.col)
+    return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), S.shape)
 
 
 def pack(S: Matrix, where: Indices) -> bytes:
