@@ -90,3 +90,23 @@ def plate(side, shift):
         Block(np.arange(rows * side) + k * (rows - 1) * side, S, np.ones(rows * side))
         for k in range(2)
     ]
+
+
+def _with_private(index_sets):
+    """Each set with one more index of its own, and all of them numbered without gaps."""
+    number = {index: k for k, index in enumerate(sorted(set().union(*index_sets)))}
+    return [[len(number) + k, *map(number.get, held)] for k, held in enumerate(index_sets)]
+
+
+WIDE = {
+    "all hold the same": [[2, 0, 1]] * 12,
+    "a chain with a common index": _with_private([[k, k + 1, 99] for k in range(11)]),
+    "a ring with a common index": _with_private([[k, (k + 1) % 11, 99] for k in range(11)]),
+    "only some of a chain hold it": _with_private(
+        [[k, k + 1, *[98, 99] * (k % 4 != 1)] for k in range(13)]
+    ),
+    "two overlap": _with_private([[0] * (k < 10) + [1] * (k > 3) for k in range(14)]),
+    "three overlap in a cycle": _with_private([[k % 3, (k + 1) % 3] for k in range(15)]),
+    "beside another group": _with_private([[0]] * 9 + [[1], [1], []]),
+}
+"""Index sets in which some index has too many holders to link them in pairs."""

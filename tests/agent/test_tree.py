@@ -1,6 +1,5 @@
 """Elimination along the tree over sockets: what is factored again, and what is sent to whom."""
 
-import threading
 from collections import Counter
 
 import numpy as np
@@ -8,16 +7,10 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 from dcg_net import Block
-from dcg_net.net.channel import Channel
-from dcg_net.net.connection import Connection
-from dcg_net.net.frames import SOLVER_MARK
 from dcg_net.solvers.elimination import tree
+from tests.agent.taps import marked_blocks, tap, this_agent
 from tests.agents import agents, joined, solve_on
 from tests.problems import chain, random_blocks, relative_residual, rod
-
-
-def this_agent():
-    return threading.current_thread().name.split()[1]
 
 
 @pytest.mark.parametrize("blocks", [chain(7), rod(7, 250)], ids=["small", "large"])
@@ -88,32 +81,10 @@ async def test_one_group_may_need_schwarz_while_another_is_done(name):
 async def test_with_no_relay_no_agent_receives_an_entry_at_an_index_that_it_lacks(
     name, relay, monkeypatch
 ):
-    """Each index has a unit of its own, by which its entries of S and s can be told on the wire.
-
-    S is diagonal, so no other index's entries are mixed into them. With a relay the test sees some.
-    """
+    """With a relay the test sees some."""
     sets = [[k, 6 + k, 6 + (k + 1) % 6, *([12] * (k in (0, 2)))] for k in range(6)]
-    marks = 1 + np.arange(1, 14) * np.pi / 50
-    blocks = [Block(held, np.diag(marks[held]), marks[held]) for held in sets]
-    seen, send, channels = {}, Connection.send, {}
-
-    def tapped(connection, frame):
-        if frame[4] == SOLVER_MARK:
-            (link,) = (k for k in channels[this_agent()].links if k.connection is connection)
-            for offset in range(8):
-                values = np.frombuffer(frame, count=(len(frame) - offset) // 8, offset=offset)
-                with np.errstate(all="ignore"):
-                    found = (abs(2 * np.frexp(values)[0] - marks[:, None]) < 1e-9).any(axis=1)
-                seen.setdefault(link.name, set()).update(np.flatnonzero(found).tolist())
-        send(connection, frame)
-
-    def opened(channel, *arguments, original=Channel.__init__):
-        original(channel, *arguments)
-        channels[this_agent()] = channel
-
-    monkeypatch.setattr(Connection, "send", tapped)
-    monkeypatch.setattr(Connection, "writer", property(lambda connection: connection.send))
-    monkeypatch.setattr(Channel, "__init__", opened)
+    blocks, marks = marked_blocks(sets)
+    seen = tap(monkeypatch, marks)
     async with agents(6) as swarm:
         parts = await solve_on(swarm, blocks, preconditioner=name, relay=relay)
     np.testing.assert_allclose(joined(parts), 1)

@@ -22,8 +22,9 @@ def status(daemon):
 class Line:
     """Agents a0, a1, ...: each shares an unknown with the next, and joins the one before."""
 
-    def __init__(self, daemon, folder, addresses, *options, length=40):
-        self.blocks, self.addresses = rod(len(addresses), length), addresses
+    def __init__(self, daemon, folder, addresses, *options, length=40, blocks=None):
+        """With other `blocks`, only the ways in are a line."""
+        self.blocks, self.addresses = blocks or rod(len(addresses), length), addresses
         self.paths = save(self.blocks, folder / "blocks")
         self.outs = [folder / path.name for path in self.paths]
         self.daemons = {}

@@ -12,7 +12,7 @@ from dcg_net import Block
 from dcg_net.net.address import Address
 from tests.daemons import WAIT
 from tests.faults.swarms import ENDLESSLY, SLOWLY, Line
-from tests.problems import save
+from tests.problems import rod, save
 
 slow = pytest.mark.slow
 
@@ -34,6 +34,26 @@ def test_a_killed_daemon_rejoins(line, role, moves):
     assert [report["recoveries"] for report in reports] == [int(j != k) for j in range(3)]
     assert (reports[k]["graph"][f"a{k}"]["parent"] is None) == (role == "root")
     assert reports[k]["history"][:48] == [None] * 48  # it took the others' count up
+
+
+@slow
+def test_a_killed_inner_agent_of_a_wide_indexs_tree_rejoins(line):
+    """Ten rods share their last unknown and nothing else."""
+    (one,) = rod(1, 100)
+    blocks = [
+        Block([*range(1 + 100 * k, 101 + 100 * k), 0], one.S, np.roll(one.s, k)) for k in range(10)
+    ]
+    swarm = line(10, *SLOWLY, blocks=blocks).start_until_frozen(1)
+    swarm[1].signal(signal.SIGKILL)
+    swarm[1].exits()
+    swarm.start(1)
+    reports = swarm.converges()
+    assert reports[1]["graph"]["a1"] == {
+        "neighbors": ["a0", "a5", "a6", "a7", "a8"],
+        "parent": "a0",
+    }
+    assert [report["recoveries"] for report in reports] == [int(k != 1) for k in range(10)]
+    assert reports[1]["history"][:48] == [None] * 48
 
 
 @slow

@@ -6,6 +6,10 @@ from dataclasses import dataclass, field
 
 import networkx as nx
 
+from dcg_net.net.holders import MAX_PAIRWISE
+from dcg_net.net.messages import Member
+from dcg_net.net.topology import find_place, take_survey
+from dcg_net.problem.overlap import to_runs
 from dcg_net.solvers.preconditioners.factor import SMALL
 from tests.problems import random_blocks
 
@@ -33,6 +37,8 @@ SHARES = [
 OPTIMIZATIONS = ["qp", "nlp"]
 IN_TWELVE = {2: "qp", 5: "nlp", 7: "qp"}
 """By a seed's remainder. The other seeds are divided as in SHARES. An NLP costs the most."""
+WIDE_REMAINDER = 6
+"""One seed in 11 has a larger swarm, with wide indices. As 11 is prime, they are of every kind."""
 LOOPS = ["loop", *OPTIMIZATIONS]
 KINDS = [
     *["kill"] * 4,
@@ -90,21 +96,32 @@ class Plan:
         return all(fault.seconds is not None for fault in self.faults)
 
     def neighbors(self, job):
-        held = {n: set(b.indices) for n, b in zip(self.names, self.jobs[job][0], strict=True)}
+        """The links of a job. Of a wide index's holders, only the product can say which."""
+        runs = {n: to_runs(b.indices) for n, b in zip(self.names, self.jobs[job][0], strict=True)}
+        members = {name: Member(name, 0, 0, 0, "", held, 0, False) for name, held in runs.items()}
+        survey = take_survey(members)
+        linked = {name: find_place(name, members, survey).neighbors for name in self.names}
         graph = nx.empty_graph(self.names)
-        graph.add_edges_from(p for p in itertools.combinations(held, 2) if held[p[0]] & held[p[1]])
+        graph.add_edges_from(p for p in itertools.combinations(linked, 2) if p[1] in linked[p[0]])
         return graph
+
+
+def has_wide_indices(seed, kind):
+    return seed % 11 == WIDE_REMAINDER and kind not in OPTIMIZATIONS
 
 
 def draw(seed, kind=None):
     rng = random.Random(seed)
     kind = kind or IN_TWELVE.get(seed % 12) or SHARES[seed % len(SHARES)]
     sizes = [2, 3, 3, 3, 4, 4, 5] if kind == "nlp" else [2, 3, 3, 3, 4, 4, 4, 5, 5, 7]
-    names = rng.sample("abcdefghij", rng.choice(sizes))
-    jobs, sets = [], _index_sets(rng, len(names))
+    letters, index_sets = "abcdefghij", _index_sets
+    if has_wide_indices(seed, kind):
+        letters, index_sets, sizes = "abcdefghijkl", _wide_index_sets, [9, 10, 10, 11, 12]
+    names = rng.sample(letters, rng.choice(sizes))
+    jobs, sets = [], index_sets(rng, len(names))
     for _ in range(rng.choice([1, 1, 1, 1, 2, 2, 3])):
         jobs.append((random_blocks(sets, rng.getrandbits(32)), rng.choice(OPTIONS)))
-        sets = rng.choice([sets, _index_sets(rng, len(names))])
+        sets = rng.choice([sets, index_sets(rng, len(names))])
     ways_in = {name: [rng.choice(names[:k])] if k else [] for k, name in enumerate(names)}
     plan = Plan(seed, names, jobs, ways_in, kind=kind)
     plan.launched = rng.random() < 0.2 and plan.kind == "jobs"
@@ -153,6 +170,18 @@ def _index_sets(rng, agents):
     if rng.random() < 0.04:  # a block so large that it is factored beside the event loop
         sets[0] += itertools.islice(fresh, SMALL)
     rng.shuffle(sets)
+    return sets
+
+
+def _wide_index_sets(rng, agents):
+    """One to three sets of many holders, alone or on top of other overlaps."""
+    alone = rng.random() < 0.4
+    sets = [[k] for k in range(agents)] if alone else _index_sets(rng, agents)
+    fresh = itertools.count(1 + max(map(max, sets)))
+    for _ in range(rng.choice([1, 1, 2, 3])):
+        indices = list(itertools.islice(fresh, rng.choice([1, 2])))
+        for held in rng.sample(sets, rng.choice([agents, MAX_PAIRWISE + 1, MAX_PAIRWISE + 1])):
+            held += indices
     return sets
 
 
