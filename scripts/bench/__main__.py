@@ -42,6 +42,7 @@ PARTS = {
     "poisson": grids.poisson_grids,
     "growth": grids.growth,
     "thousand": crowds.thousand,
+    "common": crowds.common_indices,
     "public": public.public,
     "endurance": crowds.endurance,
     "reading": reading.reading,

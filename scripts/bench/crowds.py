@@ -1,12 +1,15 @@
-"""Many daemons, one hub with many neighbors, and many solves."""
+"""Many daemons, one hub with many neighbors, indices that all hold, and many solves."""
 
+import time
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
 import numpy as np
 
 from bench.baseline import released_swarm
 from bench.measure import (
+    FACTORS,
     Findings,
     System,
     beside_schwarz,
@@ -17,11 +20,12 @@ from bench.measure import (
 )
 from bench.selection import Selection
 from bench.versions import FIRST_RELEASE
-from dcg_net import Result, Swarm
+from dcg_net import Block, Result, Swarm
 from dcg_net.apps import sensor_problem
 
 ATOL = 1e-4
 CROWDS, STAR = (10, 100, 1000), 301
+HOLDERS, COMMON = 500, 10
 
 
 def _depth(result: Result) -> int:
@@ -85,6 +89,43 @@ def thousand(findings: Findings, repeats: int, selection: Selection) -> None:
         findings.at_most(f"{what} start-up ÷ that of {FIRST_RELEASE[:7]}", ratio, 0.5)
     ratios = {f"{row['graph']} of {row['agents']}": row["auto ÷ schwarz"] for row in rows}
     findings.never_behind_schwarz("many sensors", ratios)
+
+
+def _start_and_solve(system: System) -> dict[str, float]:
+    began = time.perf_counter()
+    with Swarm(len(system.blocks)) as swarm:
+        result, _ = verified(swarm, system)
+        seconds = time.perf_counter() - began
+        return {
+            "links": sum(len(at["neighbors"]) for at in result.graph.values()) // 2,
+            "depth": _depth(result),
+            "iterations": result.iterations,
+            "frames": result.traffic["messages"],
+            "start and first solve s": seconds,
+            "later solve s": verified(swarm, system, FACTORS[0])[1],
+            "MB a daemon": daemon_megabytes(),
+        }
+
+
+def common_indices(findings: Findings, repeats: int) -> None:
+    """Daemons that all hold the same indices, in turns with as many sensors on a sparse graph."""
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(HOLDERS, COMMON, COMMON))
+    common = [Block(np.arange(COMMON), root @ root.T, rng.normal(size=COMMON)) for root in roots]
+    systems = {
+        f"{HOLDERS} with the same {COMMON} indices": System(common),
+        f"{HOLDERS} sensors": System(sensor_problem("random", sensors=HOLDERS).blocks()),
+    }
+    turns = [[_start_and_solve(system) for system in systems.values()] for _ in range(repeats)]
+    wide, sensors = rows = [
+        {"daemons": name} | {key: median_low(run[key] for run in runs) for key in runs[0]}
+        for name, *runs in zip(systems, *turns, strict=True)
+    ]
+    findings.table("Indices that all daemons hold", rows)
+    what, timed = wide["daemons"], "start and first solve s"
+    findings.at_most(f"{what}: links", wide["links"], 1000)
+    findings.at_most(f"{what}: frames in a solve", wide["frames"], 10_000)
+    findings.at_most(f"{what}: start and first solve ÷ sensors'", wide[timed] / sensors[timed], 2)
 
 
 def endurance(findings: Findings, repeats: int) -> None:

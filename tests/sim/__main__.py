@@ -12,6 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.sim.kinds import OPTIMIZING, WORLDS, played
 from tests.sim.oracles import Violation
+from tests.sim.plan import has_wide_indices
 
 
 def outcome(kind, seed):
@@ -40,10 +41,13 @@ def main():
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--replay", type=int, metavar="SEED")
     parser.add_argument("--only", choices=[*WORLDS, OPTIMIZING], help="one kind of schedule")
+    parser.add_argument("--wide", action="store_true", help="only the seeds with wide indices")
     arguments = parser.parse_args()
     if arguments.replay is not None:
         return replay(arguments.replay, arguments.only)
     seeds, tally = range(arguments.first, arguments.first + arguments.schedules), Counter()
+    if arguments.wide:
+        seeds = [seed for seed in seeds if has_wide_indices(seed, arguments.only)]
     gc.freeze()  # or each collection would look through all that the libraries have made
     with Pool(arguments.processes) as pool:
         for seed, ending, why in pool.imap_unordered(partial(outcome, arguments.only), seeds, 10):

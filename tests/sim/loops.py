@@ -8,6 +8,7 @@ from dcg_net import DcgError, StepMissed
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.jobs.work import Share, Sum
 from dcg_net.agent.node import CANCELLED
+from dcg_net.net.holders import MAX_PAIRWISE
 from tests.sim.lasting import LAST, LastingWorld
 from tests.sim.oracles import require
 from tests.sim.plan import PATIENCE
@@ -122,5 +123,15 @@ class LoopWorld(LastingWorld):
             for name in sorted(self.plan.names):  # in this order, so to the last bit
                 block = blocks[self.plan.names.index(name)]
                 total[block.indices] += block.s
-            right = record.outcome.tobytes() == total[own.indices].tobytes()
+            holders = np.bincount(np.concatenate([block.indices for block in blocks]))
+            wide, expected = holders[own.indices] > MAX_PAIRWISE, total[own.indices]
+            right = record.outcome[~wide].tobytes() == expected[~wide].tobytes()
+            right &= np.allclose(record.outcome, expected, rtol=0, atol=1e-13)  # in a tree's order
             require(right, f"wrong answer: the shares of {record.problem}")
+            total[own.indices] = record.outcome
+            for other in self.records:
+                if other.problem == record.problem and isinstance(other.outcome, np.ndarray):
+                    theirs = blocks[self.plan.names.index(other.name)].indices
+                    both = np.isin(theirs, own.indices)
+                    same = other.outcome[both].tobytes() == total[theirs[both]].tobytes()
+                    require(same, "differing copies")

@@ -106,13 +106,17 @@ class Plan:
         return graph
 
 
-def has_wide_indices(seed, kind):
-    return seed % 11 == WIDE_REMAINDER and kind not in OPTIMIZATIONS
+def _kind_of(seed, kind):
+    return kind or IN_TWELVE.get(seed % 12) or SHARES[seed % len(SHARES)]
+
+
+def has_wide_indices(seed, kind=None):
+    return seed % 11 == WIDE_REMAINDER and _kind_of(seed, kind) in SHARES
 
 
 def draw(seed, kind=None):
     rng = random.Random(seed)
-    kind = kind or IN_TWELVE.get(seed % 12) or SHARES[seed % len(SHARES)]
+    kind = _kind_of(seed, kind)
     sizes = [2, 3, 3, 3, 4, 4, 5] if kind == "nlp" else [2, 3, 3, 3, 4, 4, 4, 5, 5, 7]
     letters, index_sets = "abcdefghij", _index_sets
     if has_wide_indices(seed, kind):

@@ -20,7 +20,7 @@ from tests.sim import optimizing
 from tests.sim.kinds import WORLDS, played
 from tests.sim.lasting import LAST
 from tests.sim.oracles import Violation
-from tests.sim.plan import draw
+from tests.sim.plan import draw, has_wide_indices
 
 
 def play(seeds, kind=None):
@@ -88,6 +88,13 @@ def test_loops_that_optimize_agree_with_a_central_solve(kind):
 @pytest.mark.xfail(strict=True, raises=Violation, reason="Its empty kappa is refused as a start.")
 def test_an_nlp_goes_on_from_a_deadline_that_came_before_its_first_callback():
     assert play([42], "nlp")["converged"]
+
+
+@pytest.mark.slow
+def test_schedules_with_wide_indices_are_of_every_linear_kind():
+    seeds = list(filter(has_wide_indices, range(440)))
+    assert {draw(seed).kind for seed in seeds} == {*WORLDS} - {"qp", "nlp"}
+    assert play(seeds)["converged"] >= 24
 
 
 def test_the_quick_set_has_every_kind():
