@@ -27,25 +27,15 @@ Rooted: TypeAlias = tuple[np.ndarray, Indices]
 
 
 def tree_of_pairs(graph: Matrix, holders: Indices) -> Rooted:
-    """For a group with no wide index, given the number of holders of each stretch.
-
-    Connecting a stretch's holders takes one link fewer than there are holders. If any tree does
-    that for all, the one whose links share the most does. It replaces the shallowest, unless it is
-    far deeper.
-    """
-    agents, needed = np.arange(graph.shape[0]), (holders - 1).sum()
-    shallowest = depth, parents = _rooted(graph)
-    if holders.max() < 3 or graph[agents, parents][depth > 0].sum() == needed:
-        return shallowest
-    heaviest, weight = _heaviest(graph, depth)
-    return shallowest if weight < needed else _unless_far_deeper(heaviest, shallowest)
+    """For a group with no wide index, given the number of holders of each stretch."""
+    return _rooted(graph) if holders.max() < 3 else _connecting(graph, (holders - 1).sum())
 
 
 def tree_with_wide(graph: Matrix, sets: list[HolderSet]) -> Rooted:
     """For a group with wide indices. `graph` links the holders of the others, and `sets` has all.
 
-    If no tree connects the holders of every index, the links that share the most wide sets go
-    first, so that their sums need few links beside the tree.
+    A tree that connects the holders of every index is taken however deep it is, since it needs no
+    link beside it for a wide index. Failing that, one is sought that connects the wide ones.
     """
     agents = graph.shape[0]
     if parents := junction_tree(agents, sets):
@@ -53,9 +43,9 @@ def tree_with_wide(graph: Matrix, sets: list[HolderSet]) -> Rooted:
     wide = [holders for holders in sets if len(holders) > MAX_PAIRWISE]
     held, pairs = sets_by_agent(agents, wide), connecting_links(graph, wide)
     ones, others = np.transpose(pairs)
+    # The whole group counts as one more set, so that no link has a weight of zero.
     links = undirected(agents, ones, others, [1 + len(held[a] & held[b]) for a, b in pairs])
-    shallowest = _rooted(links)
-    return _unless_far_deeper(_heaviest(links, shallowest[0])[0], shallowest)
+    return _connecting(links, agents - 1 + sum(len(holders) - 1 for holders in wide))
 
 
 def undirected(agents: int, ones: ArrayLike, others: ArrayLike, weights: ArrayLike = 1) -> Matrix:
@@ -70,20 +60,26 @@ def _rooted(graph: Matrix) -> Rooted:
     return depth, _parents(graph, depth)
 
 
-def _heaviest(graph: Matrix, depth: np.ndarray) -> tuple[Matrix, float]:
-    """The spanning tree of greatest weight, and that weight. Of equal links, the higher wins."""
+def _connecting(graph: Matrix, needed: int) -> Rooted:
+    """The shallowest tree, or one that connects certain sets of agents and is not far deeper.
+
+    A link weighs as much as there are sets with both its ends. Connecting a set takes one link
+    fewer than it has agents, and `needed` is the sum of those. If any tree weighs that much, the
+    heaviest does.
+    """
+    shallowest = depth, parents = _rooted(graph)
+    if graph[np.arange(depth.size), parents][depth > 0].sum() == needed:
+        return shallowest
     links = sparse.triu(graph, 1, "coo")
     # With no two links of equal rank, there is one answer.
     order = np.lexsort((links.col, links.row, depth[links.row] + depth[links.col], -links.data))
     ends = tuple(end.astype(np.int32) for end in links.coords)  # SciPy 1.15 takes no others here
     ranks = sparse.csr_array((np.argsort(order) + 1.0, ends), graph.shape)
-    tree = csgraph.minimum_spanning_tree(ranks)
-    return sparse.csr_array(tree + tree.T), links.data[order[tree.data.astype(np.int64) - 1]].sum()
-
-
-def _unless_far_deeper(tree: Matrix, shallowest: Rooted) -> Rooted:
-    deeper = _rooted(tree)
-    return deeper if deeper[0].max() <= 4 * shallowest[0].max() + 8 else shallowest
+    heaviest = csgraph.minimum_spanning_tree(ranks)
+    if links.data[order[heaviest.data.astype(np.int64) - 1]].sum() < needed:
+        return shallowest
+    deeper = _rooted(sparse.csr_array(heaviest + heaviest.T))
+    return deeper if deeper[0].max() <= 4 * depth.max() + 8 else shallowest
 
 
 def _parents(graph: Matrix, depth: np.ndarray) -> Indices:

@@ -66,7 +66,9 @@ def test_schwarz_inverts_the_assembled_matrix_on_each_subdomain(shape):
     blocks, nets = some_sparse(random_blocks(WIDE[shape])), nets_of(WIDE[shape])
     subdomains = []
     for net, own in zip(nets, blocks, strict=True):
-        apart = [own.indices[t.entries] for t in net.overlap.trees if not t.in_spanning_tree]
+        trees = net.overlap.trees  # here, those outside the spanning tree have one index each
+        apart = [own.indices[tree.entries] for tree in trees if not tree.in_spanning_tree]
+        apart = apart[len(apart) == len(trees) :]
         subdomains += [*apart, np.setdiff1d(own.indices, np.concatenate([[], *apart]))]
     assert (len(subdomains) > len(blocks)) == (shape == "three overlap in a cycle")
     check_preconditioner(schwarz, nets, blocks, inverse_on(whole(blocks)[0], subdomains))

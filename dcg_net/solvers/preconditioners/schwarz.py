@@ -1,8 +1,9 @@
 """Additive Schwarz: M = Σ Iᵢᵀ S[Cᵢ, Cᵢ]⁻¹ Iᵢ, at one more exchange an iteration.
 
 An entry of S whose row and column are both wide is added up along their holders' trees. That
-reaches all who hold both if the two have the same tree, or both trees lie in the spanning tree. So
-the indices of any other tree are a subdomain of their own, and S[Cᵢ, Cᵢ] is block diagonal there.
+reaches all who hold both if the two indices are of one *family*: they have the same tree, or both
+trees lie in the spanning tree. Between two families the assembled entries are not known. So only
+an agent's largest family stays with its other indices, and each of the rest is a subdomain apart.
 """
 
 from collections.abc import Awaitable
@@ -29,10 +30,14 @@ async def schwarz(net: Collective, steps: Steps, S: Matrix, magnitude: float) ->
     theirs = await net.swap(await steps(partial(_pack_each, S, shared)))
     positions, parcels = list(shared.values()), list(theirs.values())
     W = await _assemble_wide(net, steps, W)
-    if W is not None:
-        positions.append(np.flatnonzero(overlap.is_wide))
-        parcels.append(await steps(partial(pack, W, np.arange(W.shape[0]))))
-    factor = await steps(lambda: approximate(add_up(S, positions, parcels), magnitude))
+
+    def assembled() -> Matrix:
+        if W is None:
+            return add_up(S, positions, parcels)
+        wide, parcel = np.flatnonzero(overlap.is_wide), pack(W, np.arange(W.shape[0]))
+        return _within_families(overlap, add_up(S, [*positions, wide], [*parcels, parcel]))
+
+    factor = await steps(lambda: approximate(assembled(), magnitude))
 
     async def apply(net: Collective, r: Vector, out: Vector) -> None:
         await factor.apply(net, r, out)
@@ -46,13 +51,24 @@ async def schwarz(net: Collective, steps: Steps, S: Matrix, magnitude: float) ->
     return apply if factor.is_slow else apply_at_once
 
 
-def _take_apart(overlap: Overlap, S: Matrix) -> tuple[Matrix, Matrix]:
-    """Of Ŝᵢ within its subdomains: all but the part that is wide both ways, and that part."""
-    subdomain, is_wide = np.zeros(overlap.length, np.int64), overlap.is_wide
+def _families(overlap: Overlap) -> Indices:
+    """A label for each position. Those that are not wide have that of the largest family."""
+    family = np.zeros(overlap.length, np.int64)
     for number, tree in enumerate(overlap.trees, 1):
-        subdomain[tree.entries] = 0 if tree.in_spanning_tree else number
-    S = masked(S, lambda rows, columns: subdomain[rows] == subdomain[columns])
-    return _without(S, is_wide), part(S, np.flatnonzero(is_wide))
+        family[tree.entries] = 0 if tree.in_spanning_tree else number
+    family[~overlap.is_wide] = np.bincount(family[overlap.is_wide]).argmax()
+    return family
+
+
+def _within_families(overlap: Overlap, S: Matrix) -> Matrix:
+    family = _families(overlap)
+    return masked(S, lambda rows, columns: family[rows] == family[columns])
+
+
+def _take_apart(overlap: Overlap, S: Matrix) -> tuple[Matrix, Matrix]:
+    """Ŝᵢ without the entries that are wide both ways, and those of them that can be added up."""
+    wide = np.flatnonzero(overlap.is_wide)
+    return _without(S, overlap.is_wide), part(_within_families(overlap, S), wide)
 
 
 async def _assemble_wide(net: Collective, steps: Steps, W: Matrix | None) -> Matrix | None:
