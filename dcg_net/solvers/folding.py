@@ -37,7 +37,8 @@ async def maximize(net: Collective, v: Vector) -> None:
     for k, where in direct.items():
         rows[:, where] = np.maximum(rows[:, where], _columns(parcels[k], where))
     await fold_wide(net, rows, np.maximum)
-    rows += 0.0  # which of two zeros is the greater depends on their order
+    # Which of two zeros or of two NaNs is taken depends on their order.
+    rows[:] = np.where(np.isnan(rows), np.nan, rows + 0.0)
 
 
 def _parcels(rows: Vector, positions: dict[int, Indices]) -> Parcels:

@@ -105,6 +105,14 @@ def test_the_maximum_over_the_holders_has_the_same_bits_at_all(shape):
         assert table.tobytes() == expected[:, held].tobytes()
 
 
+@pytest.mark.parametrize("holders", [2, 9])
+def test_the_maximum_of_nans_with_different_signs_has_the_same_bits_at_all(holders):
+    nets = nets_of([[0]] * holders)
+    vectors = [np.copysign([np.nan], (-1) ** k) for k in range(holders)]
+    run_together(nets, [net.exchange_max(v) for net, v in zip(nets, vectors, strict=True)])
+    assert {v.tobytes() for v in vectors} == {np.array([np.nan]).tobytes()}
+
+
 @shapes
 def test_the_default_is_exact_where_a_tree_connects_all_holders_or_a_relay_does(shape):
     blocks = random_blocks(WIDE[shape])
