@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from dcg_net import Agent, Block, Client, Swarm
-from dcg_net.apps import QP, launch_qp
+from dcg_net.apps import QP, launch_qp, solve_qp
 from dcg_net.deploy.certs import issue_certificates
 from tests.agent.taps import marked_blocks, tap
 from tests.agents import agents, joined, solve_on
@@ -116,6 +116,19 @@ def test_launched_daemons_with_common_indices_use_one_link_and_six_frames_each()
     assert relative_residual(blocks, result.x) <= 1e-8
     assert sum(len(at["neighbors"]) for at in result.graph.values()) == 2 * 29
     assert (result.iterations, result.traffic["messages"]) == (1, 6 * 29)
+
+
+@pytest.mark.parametrize("tightest", [0, 1, 11])
+async def test_a_variable_that_twelve_share_obeys_the_tightest_of_their_bounds(tightest):
+    """The holder of that bound is the tree's root, an inner agent, or a leaf."""
+    bounds = 1.0 + (np.arange(12) - tightest) % 12
+    parts = [QP(B=[[1.0]], c=[-20.0], ub=ub, shared={"v": 0}) for ub in bounds]
+    async with agents(12) as swarm:
+        solutions = await asyncio.gather(*map(solve_qp, swarm, parts))
+    assert {solution.status for solution in solutions} == {"converged"}
+    assert len({solution.x.tobytes() for solution in solutions}) == 1
+    assert_allclose(solutions[0].x, 1)
+    assert_allclose([solution.z_box[0] for solution in solutions], 12 * 19 * (bounds == 1))
 
 
 @pytest.mark.slow
