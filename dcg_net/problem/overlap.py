@@ -80,11 +80,6 @@ class Overlap:
         self.own_bytes = 8 * (length if whole else self.shared.size)
         self._stacks = {1: self}
 
-    def pieces(self, v: Vector) -> list[bytes]:
-        """What each neighbor needs of `v`, but for the wide entries, as little-endian float64."""
-        raw = v[self.outgoing].tobytes()
-        return [raw[cut] for cut in self.cuts]
-
     def adder(self, gaps: Sequence[int]) -> Callable[[Vector, bytes], None]:
         """A function that adds all holders' terms, joined in order, up into v.
 

@@ -59,7 +59,8 @@ class InMemory:
         self.traffic.exchanges += 1
         overlap = self.overlap if v.ndim == 1 else self.overlap.stacked(len(v))
         flat = v.reshape(-1)
-        pieces = overlap.pieces(flat)
+        raw = flat[overlap.outgoing].tobytes()
+        pieces = [raw[cut] for cut in overlap.cuts]
         answer = await Round(parcels={k: pieces[k] for k in overlap.direct}, scalars=scalars)
         await fold_wide(self, np.atleast_2d(v), np.add)
         if terms := [answer["parcels"].get(k, b"") for k in range(len(pieces))]:
