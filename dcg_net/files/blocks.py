@@ -10,10 +10,10 @@ from scipy import sparse
 
 from dcg_net.errors import InputError
 from dcg_net.files import variables as named
-from dcg_net.files.archives import from_triplets
 from dcg_net.files.contents import Stored, read_stored
 from dcg_net.files.folders import UNCONVERGED, agent_name, by_agent
-from dcg_net.files.market import parse_header, write_market
+from dcg_net.files.formats.archives import from_triplets
+from dcg_net.files.formats.market import parse_header, write_market
 from dcg_net.files.matrices import checked_symmetric, rhs_beside
 from dcg_net.files.output import all_or_none, atomic_write, check_suffix
 from dcg_net.files.solutions import SOLUTION_COMMENT

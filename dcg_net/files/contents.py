@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 from scipy import sparse
 
 from dcg_net.errors import InputError
-from dcg_net.files import boeing
 from dcg_net.files import variables as named
-from dcg_net.files.archives import read_npy
-from dcg_net.files.market import has_banner, parse_market, read_market
-from dcg_net.files.octave import is_octave, parse_octave
-from dcg_net.files.petsc import is_petsc, parse_petsc
+from dcg_net.files.formats import boeing
+from dcg_net.files.formats.archives import read_npy
+from dcg_net.files.formats.market import has_banner, parse_market, read_market
+from dcg_net.files.formats.octave import is_octave, parse_octave
+from dcg_net.files.formats.petsc import is_petsc, parse_petsc
+from dcg_net.files.formats.suitesparse import PROBLEM
+from dcg_net.files.formats.tables import parse_table
 from dcg_net.files.source import as_text, as_utf8, locate, read_inflated, stem_and_suffix
-from dcg_net.files.suitesparse import PROBLEM
-from dcg_net.files.tables import parse_table
 from dcg_net.values.arrays import Vector, as_vector
 from dcg_net.values.names import listing
 

@@ -10,9 +10,9 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.files import variables as named
 from dcg_net.files.contents import Stored, Variables, pick, read_contents, read_stored
-from dcg_net.files.market import parse_header
+from dcg_net.files.formats.market import parse_header
+from dcg_net.files.formats.suitesparse import PROBLEM
 from dcg_net.files.source import AnyPath, locate, read_utf8, reading, stem_and_suffix
-from dcg_net.files.suitesparse import PROBLEM
 from dcg_net.values.arrays import (
     Indices,
     Matrix,

@@ -12,8 +12,9 @@ from dcg_net.errors import InputError
 from dcg_net.files import variables as named
 from dcg_net.files.contents import pick
 from dcg_net.files.folders import UNCONVERGED, by_agent
+from dcg_net.files.formats.octave import is_octave, parse_octave
+from dcg_net.files.formats.tables import Table, parse_table
 from dcg_net.files.limits import check_inflated
-from dcg_net.files.octave import is_octave, parse_octave
 from dcg_net.files.output import atomic_write, check_suffix
 from dcg_net.files.solutions import SOLUTION_CSV
 from dcg_net.files.source import (
@@ -25,7 +26,6 @@ from dcg_net.files.source import (
     stem_and_suffix,
     visible_files,
 )
-from dcg_net.files.tables import Table, parse_table
 from dcg_net.values.arrays import Matrix, Vector, as_dense, as_matrix, as_vector
 from dcg_net.values.names import counted, listing
 

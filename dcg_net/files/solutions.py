@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from dcg_net.files.market import write_market
+from dcg_net.files.formats.market import write_market
 from dcg_net.files.output import atomic_write, check_suffix
 from dcg_net.files.source import AnyPath
 from dcg_net.values.arrays import Vector

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dcg_net.errors import InputError
-from dcg_net.files.edge_lists import parse_edge_list
+from dcg_net.files.formats.edge_lists import parse_edge_list
 from dcg_net.files.output import atomic_write
 from dcg_net.files.source import (
     AnyPath,

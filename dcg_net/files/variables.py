@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.files.archives import npz_names, read_npz
-from dcg_net.files.matlab import mat_names, read_mat
+from dcg_net.files.formats.archives import npz_names, read_npz
+from dcg_net.files.formats.matlab import mat_names, read_mat
 from dcg_net.files.output import atomic_write
 from dcg_net.files.source import AnyPath, reading
 from dcg_net.values.arrays import as_vector

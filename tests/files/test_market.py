@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import io, sparse
 
-from dcg_net.files.market import parse_market
+from dcg_net.files.formats.market import parse_market
 from dcg_net.files.matrices import read_matrix, read_system_matrix
 from tests.files.refusal import refused, saved
 

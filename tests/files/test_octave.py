@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
 
-from dcg_net.files.matlab import read_mat
+from dcg_net.files.formats.matlab import read_mat
 from dcg_net.files.matrices import read_matrix, read_system
 from dcg_net.files.measurements import read_measurements
 from dcg_net.files.programs import read_program

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dcg_net.files.plain_entries import read_plain
+from dcg_net.files.formats.plain_entries import read_plain
 
 NUMBER = r"-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 SIZE = 10**7

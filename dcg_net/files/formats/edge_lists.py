@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from dcg_net.errors import InputError
-from dcg_net.files.numerals import is_number
-from dcg_net.files.rows import SEPARATORS, Line, content_lines, split_cells
+from dcg_net.files.formats.numerals import is_number
+from dcg_net.files.formats.rows import SEPARATORS, Line, content_lines, split_cells
 from dcg_net.files.source import at_line, quoted, require_decoded
 
 _THING = r"(?:node|agent|sensor|vertex|bus|end|id|name)"

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.files.numerals import decimal_mark, is_number, to_number
-from dcg_net.files.rows import SEPARATORS, Line, content_lines, split_cells
+from dcg_net.files.formats.numerals import decimal_mark, is_number, to_number
+from dcg_net.files.formats.rows import SEPARATORS, Line, content_lines, split_cells
 from dcg_net.files.source import at_line, quoted
 from dcg_net.values.arrays import Matrix
 from dcg_net.values.names import listing

@@ -18,10 +18,10 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
-from dcg_net.files.fortran import Format, Lines, parse_format
+from dcg_net.files.formats.fortran import Format, Lines, parse_format
+from dcg_net.files.formats.triangles import mirrored
 from dcg_net.files.limits import check_sparse_shape
 from dcg_net.files.source import as_text, at_line, quoted
-from dcg_net.files.triangles import mirrored
 from dcg_net.values.arrays import ONLY_REAL, Matrix
 
 SUFFIXES = (".rb", ".hb", ".rsa", ".rua")

@@ -16,11 +16,11 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
+from dcg_net.files.formats.numerals import decimal_mark, to_number
+from dcg_net.files.formats.plain_entries import read_plain
+from dcg_net.files.formats.triangles import mirrored
 from dcg_net.files.limits import check_sparse_shape
-from dcg_net.files.numerals import decimal_mark, to_number
-from dcg_net.files.plain_entries import read_plain
 from dcg_net.files.source import as_text, at_line, quoted, read_utf8
-from dcg_net.files.triangles import mirrored
 from dcg_net.values.arrays import ONLY_REAL, Matrix
 
 _BANNER = re.compile(rb"\s*%+ ?MatrixMarket\b", re.IGNORECASE)

@@ -23,9 +23,9 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
+from dcg_net.files.formats.suitesparse import PROBLEM, PROBLEM_FIELDS
 from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.source import as_text, at_line, parsing, quoted
-from dcg_net.files.suitesparse import PROBLEM, PROBLEM_FIELDS
 
 _HEAD_BYTES = 4096
 _MAX_DEPTH = 64

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
+from dcg_net.files.formats.mat_elements import Variable, check_elements, lift_fields, list_variables
+from dcg_net.files.formats.octave import is_octave, parse_octave
+from dcg_net.files.formats.suitesparse import PROBLEM, PROBLEM_FIELDS
 from dcg_net.files.limits import check_inflated, check_sparse_shape
-from dcg_net.files.mat_elements import Variable, check_elements, lift_fields, list_variables
-from dcg_net.files.octave import is_octave, parse_octave
 from dcg_net.files.source import parsing, read_utf8
-from dcg_net.files.suitesparse import PROBLEM, PROBLEM_FIELDS
 from dcg_net.values.arrays import check_pointers
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
