@@ -7,7 +7,7 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.files.contents import pick, read_contents
 from dcg_net.values.arrays import as_matrix
-from tests.files.samples import BOEING, OCTAVE, A, B, petsc, suitesparse
+from tests.files.samples import BOEING, OCTAVE, A, B, octave_sparse_logical, petsc, suitesparse
 
 SEEDS = {
     "a.rsa": BOEING.encode(),
@@ -15,6 +15,7 @@ SEEDS = {
     "a.petsc": petsc(sparse.csr_array(A), B),
     "a.bin": petsc(A, B, integer=">i8"),
     "a.mat": suitesparse(),
+    "logical.mat": octave_sparse_logical(),
     "a.mtx": b"%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 1,5\n2 1 -2D1\n",
     "a.csv": b'Run 3\nid;"a";b\n1;1,5;-2\n\n2;0,25;1.234,5\n',
 }

@@ -45,6 +45,7 @@ OCTAVE = "# Created by Octave 7.3.0\n" + "".join(
         octave("model", "scalar struct", f"# ndims: 2\n 1 1\n# length: 1\n{DECOY}"),
         octave("cells", "cell", octave("<cell-element>", "bool", "1"), rows=1, columns=1),
         octave("f", "function handle", f"@<anonymous>\n@(x) A * x\n# length: 1\n{DECOY}"),
+        octave("order", "permutation matrix", "2\n3\n1", size=3, orient="c"),
         octave("steps", "double_range", "# base, limit, increment\n1 3 1"),
         OCTAVE_B,
     ]
@@ -67,6 +68,17 @@ def suitesparse():
     file = io.BytesIO()
     savemat(file, {"Problem": {"name": "rod", "A": sparse.csc_array(A), "b": B}})
     return b"MATLAB 5.0 MAT-file".ljust(116) + file.getvalue()[116:]  # with no date
+
+
+def octave_sparse_logical():
+    """The system beside its pattern, to which Octave gives the class uint8 in place of sparse."""
+    file = io.BytesIO()
+    pattern = sparse.csc_array(A).astype(bool)
+    savemat(file, {"pattern": pattern, "A": sparse.csc_array(A), "b": B})
+    data = bytearray(b"MATLAB 5.0 MAT-file".ljust(116) + file.getvalue()[116:])
+    assert data[144] == 5
+    data[144] = 9
+    return bytes(data)
 
 
 def awkward_matrix(size=40):

@@ -12,8 +12,19 @@ from dcg_net.files.measurements import read_measurements
 from dcg_net.files.programs import read_program
 from dcg_net.values.arrays import as_dense
 from tests.files.refusal import refused, saved
-from tests.files.samples import OCTAVE, OCTAVE_A, OCTAVE_B, A, B, awkward_matrix, octave
+from tests.files.samples import (
+    OCTAVE,
+    OCTAVE_A,
+    OCTAVE_B,
+    A,
+    B,
+    awkward_matrix,
+    octave,
+    octave_sparse_logical,
+)
 from tests.problems import read_problem
+
+CYCLE = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
 
 
 @pytest.mark.parametrize("name", ["a.mat", "a.txt"])
@@ -42,10 +53,19 @@ def test_a_workspace_gives_its_system_and_no_part_of_anything_else(tmp_path, nam
         (octave("A", "float scalar", "0.100000001"), [[float(np.float32(0.1))]]),
         (octave("A", "range", "# base, limit, increment\n0 0.3 0.1"), [[0, 0.1, 0.2, 0.3]]),
         (octave("A", "lazy_index", octave("index_value", "scalar", "2")), [[2]]),
+        (octave("A", "permutation matrix", "2\n3\n1", size=3, orient="c"), CYCLE.T.tolist()),
+        (octave("A", "permutation matrix", "2\n3\n1", size=3, orient="r"), CYCLE.tolist()),
     ],
 )
 def test_each_kind_of_array(tmp_path, text, expected):
     assert as_dense(read_matrix(saved(tmp_path, "a", text))).tolist() == expected
+
+
+def test_a_sparse_logical_in_a_binary_file_is_read_with_its_neighbors(tmp_path):
+    path = saved(tmp_path, "a.mat", octave_sparse_logical())
+    S, s = read_system(path, None)
+    assert (S.toarray().tolist(), s.tolist()) == (A, B)
+    assert np.array_equal(read_matrix(f"{path}:pattern").toarray(), np.array(A) != 0)
 
 
 def test_blocks_measurements_and_programs(tmp_path):
@@ -75,6 +95,7 @@ def test_blocks_measurements_and_programs(tmp_path):
         (OCTAVE_A.replace("nnz: 7", "nnz: 8"), "end before the 8 lines"),
         (OCTAVE_A.replace("rows: 3", "rows: -3"), "line 4: '-3' is no count"),
         (OCTAVE_A.replace("# rows: 3\n", ""), "line 4: '# rows:' was expected"),
+        (octave("A", "permutation matrix", "1\n1", size=2, orient="c"), "line 5: the numbers"),
         (octave("A", "complex matrix", " (1,2)", rows=1, columns=1), "complex"),
         ("# name: c\n# type: cell\n# rows: 1\n# columns: 1\n" * 2000, "too deep"),
         (octave("A", "matrix", "0" + " 999999999" * 3, ndims=4), "not a readable Octave"),
@@ -107,6 +128,9 @@ text = "café\n# name: A\n# type: scalar\n1\n"; lines = ['ab'; '# ']; nothing = 
 cells = {1, 'a', {struct('A', {1, 2})}}; pages = repmat('a', [1 2 2]);
 save -v7 binary.mat
 f = @(x) A * x; g = @sin; z = [1i 2]; pattern = A > 0; [~, ~, order] = lu(short);
+cycle = eye(3)([2 3 1], :); nowhere = none > 0; one = sparse(true); Masks.A = pattern;
+save -v7 logical7.mat pattern cycle nowhere one flags A Masks
+save -v6 logical6.mat pattern cycle nowhere one flags A Masks
 save text.mat
 save -z zipped.mat
 save -v6 v6.mat Problem
@@ -129,14 +153,19 @@ def test_what_octave_writes(tmp_path):
         variables = read_mat(tmp_path / file)
         assert variables.keys() - binary.keys() == {
             *"fgz",
+            *("cycle", "nowhere", "one", "Masks"),
             "order",
             "pattern",
             "Problem.A",
             "Problem.b",
         }
-        assert np.array_equal(variables["pattern"].toarray(), given.toarray() > 0)
         for name, value in expected.items():
             assert np.array_equal(as_dense(variables[name]), as_dense(value), equal_nan=True), name
+    positive = given.toarray() > 0
+    special = {"pattern": positive, "flags": positive, "nowhere": np.zeros((2, 3)), "one": [[1]]}
+    for file in ("text.mat", "zipped.mat", "logical7.mat", "logical6.mat"):
+        for name, value in (special | {"cycle": CYCLE, "A": given.toarray()}).items():
+            assert np.array_equal(as_dense(read_matrix(f"{tmp_path / file}:{name}")), value), name
     for file in ("text.mat", "text.mat:Problem.A", "binary.mat:Problem.A", "v6.mat"):
         assert np.array_equal(read_matrix(tmp_path / file).toarray(), given.toarray()), file
     refused(read_matrix, tmp_path / "own.mat", "Octave's binary format", "-v7")

@@ -1,7 +1,8 @@
 """A walk over the elements of a MATLAB v5 to v7 file, for what SciPy's reader cannot be asked.
 
 That reader crashes on some damage and inflates without a bound. Its `whosmat` fails on any file
-that holds an object, such as a string, a datetime or a table.
+that holds an object, such as a string, a datetime or a table. And it takes Octave's sparse logical
+arrays for dense ones.
 """
 
 import io
@@ -23,13 +24,14 @@ _INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED = 1, 5, 6, 14, 15
 _PART_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
 _STRUCT_CLASS, _SPARSE_CLASS, _NUMERIC_CLASSES, _OBJECT_CLASS = 2, 5, range(5, 16), 17
 _LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
+_TAG_BYTES = 8
 
 
 class Variable(NamedTuple):
     name: str
     shape: tuple[int, ...]
     kind: str
-    """As `whosmat` says it, but "double" for any dense numbers and "other" for the rest."""
+    """As `whosmat` says it, or "sparse logical". Any dense numbers are "double"."""
 
 
 def list_variables(file: BinaryIO) -> list[Variable]:
@@ -50,6 +52,33 @@ def check_elements(file: BinaryIO, path: Path) -> None:
                 break
             total += len(inflater.decompress(packed, CHUNK_BYTES))
             check_inflated(path, total)
+
+
+def relabel_sparse_logicals(file: BinaryIO) -> BinaryIO:
+    """The file, or a copy in memory in which Octave's sparse logical arrays have the class sparse.
+
+    `check_elements` must have passed, since it bounds what is inflated here.
+    """
+    if all(variable.kind != "sparse logical" for variable in list_variables(file)):
+        return file
+    file.seek(0)
+    copy = io.BytesIO()
+    copy.write(file.read(_HEADER_BYTES))
+    for order, kind, end in _elements(file):
+        start = file.tell()
+        is_affected = _describe(_opening(file, kind, end), order).kind == "sparse logical"
+        file.seek(start - _TAG_BYTES)
+        element = file.read(end - file.tell())
+        if is_affected:
+            whole = bytearray(
+                zlib.decompress(element[_TAG_BYTES:]) if kind == _COMPRESSED else element
+            )
+            # The flags follow the variable's tag and their own.
+            (flags,) = struct.unpack_from(f"{order}I", whole, 2 * _TAG_BYTES)
+            struct.pack_into(f"{order}I", whole, 2 * _TAG_BYTES, flags & ~0xFF | _SPARSE_CLASS)
+            element = bytes(whole)
+        copy.write(element)
+    return copy
 
 
 def lift_fields(file: BinaryIO, struct_name: str, fields: Collection[str]) -> BinaryIO:
@@ -118,12 +147,18 @@ def _describe(opening: BinaryIO, order: str) -> Variable:
     (flags,) = struct.unpack_from(f"{order}I", _part(opening, order))
     number = flags & 0xFF
     sizes = b"" if number == _OBJECT_CLASS else _part(opening, order)
-    kind = "sparse" if number == _SPARSE_CLASS else "double"
-    kind = "logical" if flags & _LOGICAL_FLAG else kind
+    shape = struct.unpack(f"{order}{len(sizes) // 4}I", sizes)
+    name = _part(opening, order).decode("latin-1")
     if number not in _NUMERIC_CLASSES:
         kind = "struct" if number == _STRUCT_CLASS else "other"
-    shape = struct.unpack(f"{order}{len(sizes) // 4}I", sizes)
-    return Variable(_part(opening, order).decode("latin-1"), shape, kind)
+    elif flags & _LOGICAL_FLAG:
+        # Octave gives a sparse one the class uint8. It shows in row indices where bytes would be.
+        (first_part,) = struct.unpack(f"{order}I", opening.read(4))
+        is_sparse = number == _SPARSE_CLASS or first_part & 0xFFFF == _INT32
+        kind = "sparse logical" if is_sparse else "logical"
+    else:
+        kind = "sparse" if number == _SPARSE_CLASS else "double"
+    return Variable(name, shape, kind)
 
 
 def _check_parts(file: BinaryIO, end: int, order: str) -> None:

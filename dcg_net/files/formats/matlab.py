@@ -13,14 +13,21 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
-from dcg_net.files.formats.mat_elements import Variable, check_elements, lift_fields, list_variables
+from dcg_net.files.formats.mat_elements import (
+    Variable,
+    check_elements,
+    lift_fields,
+    list_variables,
+    relabel_sparse_logicals,
+)
 from dcg_net.files.formats.octave import is_octave, parse_octave
 from dcg_net.files.formats.suitesparse import PROBLEM, PROBLEM_FIELDS
 from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.source import parsing, read_utf8
 from dcg_net.values.arrays import check_pointers
 
-_NUMERIC = {"double", "single", "logical", "sparse"} | {
+_SPARSE = {"sparse", "sparse logical"}
+_NUMERIC = {"double", "single", "logical", *_SPARSE} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _REMEDY = "Save it again with save(FILE, '-v7')."
@@ -51,12 +58,15 @@ def read_mat(path: Path) -> dict[str, Any]:
         variables = _read_classic(file, path, version) if version < 2 else _read_hdf5(file, path)
         if version == 1 and PROBLEM in variables:
             variables |= _read_classic(lift_fields(file, PROBLEM, PROBLEM_FIELDS), path, version)
-        for value in variables.values():
-            if sparse.issparse(value):
-                check_sparse_shape(path, value.shape, value.nnz)
-                if value.format == "csc":
-                    check_pointers(value)
         return variables
+
+
+def _check_sparse(matrix: Any, path: Path) -> Any:
+    """Call this before any operation on `matrix`, even a change of its type."""
+    check_sparse_shape(path, matrix.shape, matrix.nnz)
+    if matrix.format == "csc":
+        check_pointers(matrix)
+    return matrix
 
 
 def _is_text(path: Path) -> bool:
@@ -88,15 +98,20 @@ def _read_classic(file: BinaryIO, path: Path, version: int) -> dict[str, Any]:
 
     if version == 1:
         check_elements(file, path)
+        if (relabelled := relabel_sparse_logicals(file)) is not file:
+            check_elements(file := relabelled, path)  # as sparse arrays, they have further parts
     listed = _listed(file, version)
     classes = {name: kind for name, _, kind in listed}
-    # MATLAB stores whole doubles as bytes. A sparse logical array is listed as logical.
-    dense = [shape for _, shape, kind in listed if kind in _NUMERIC - {"sparse", "logical"}]
+    # MATLAB stores whole doubles as bytes.
+    dense = [shape for _, shape, kind in listed if kind in _NUMERIC - _SPARSE]
     check_inflated(path, 8 * sum(map(math.prod, dense)))
     numeric = [name for name, kind in classes.items() if kind in _NUMERIC]
     loaded = loadmat(file, variable_names=numeric, spmatrix=False)
+    for value in loaded.values():
+        if sparse.issparse(value):
+            _check_sparse(value, path)
     return {
-        name: loaded[name].astype(bool) if kind == "logical" else loaded.get(name)
+        name: loaded[name].astype(bool) if "logical" in kind else loaded.get(name)
         for name, kind in classes.items()
     }
 
@@ -140,9 +155,10 @@ def _read_hdf5(file: BinaryIO, path: Path) -> dict[str, Any]:
             starts = load(node, "jc").astype(np.int64)
             shape = (int(node.attrs["MATLAB_sparse"]), starts.size - 1)
             if "data" not in node:
-                return sparse.csc_array(shape)
+                return _check_sparse(sparse.csc_array(shape), path)
             rows = load(node, "ir").astype(np.int64)
-            return sparse.csc_array((load(node, "data"), rows, starts), shape=shape)
+            matrix = sparse.csc_array((load(node, "data"), rows, starts), shape=shape)
+            return _check_sparse(matrix, path)
         if not isinstance(node, h5py.Dataset):
             return None
         if node.attrs.get("MATLAB_empty"):

@@ -43,7 +43,7 @@ _LINE = re.compile(rb"\s*+([^\n]*)\n?")
 _NUMBER = re.compile(rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|Inf|NaN|NA)", re.I)
 _NUMERIC = re.compile(
     r"(?:(?:float|bool|u?int\d+) )?(?:scalar|matrix)|bool|(?:float )?diagonal matrix"
-    r"|sparse (?:bool )?matrix|(?:double_)?range"
+    r"|sparse (?:bool )?matrix|(?:double_)?range|permutation matrix"
 )
 
 
@@ -101,6 +101,8 @@ class _Reader:
             return self._range()
         if kind.startswith("sparse"):
             values = self._sparse()
+        elif kind.startswith("permutation"):
+            values = self._permutation()
         elif "diagonal" in kind:
             shape = self._shape()
             diagonal, at = self._table(min(shape), 1)[:, 0], np.arange(min(shape))
@@ -128,6 +130,16 @@ class _Reader:
                 self.at = self._peek_line().end()
             raise self._error(f"this is no place in a {shape[0]} × {shape[1]} matrix")
         return sparse.coo_array((entries[:, 2], tuple(places.T.astype(np.int64) - 1)), shape=shape)
+
+    def _permutation(self) -> Any:
+        """Octave lists the row of each column's 1, or with `orient: r` the column of each row's."""
+        size, by_rows = self._count("size"), self._keyword("orient") == "r"
+        start, places = self.at, self._table(size, 1)[:, 0] - 1
+        if not np.array_equal(np.sort(places), order := np.arange(size)):
+            self.at = start
+            raise self._error(f"the numbers from here on are no permutation of 1 to {size}")
+        matrix = sparse.coo_array((np.ones(size), (places.astype(np.int64), order)), (size, size))
+        return matrix.T if by_rows else matrix
 
     def _range(self) -> Any:
         if remark := _REMARK.match(self._data, self.at):
