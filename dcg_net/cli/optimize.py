@@ -4,11 +4,12 @@ import json as json_module
 import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from dcg_net.cli import options as o
+from dcg_net.cli.logs import warn
 from dcg_net.cli.render import describe_saving, exit_with, reporting_failure, short_x
 from dcg_net.cli.rows import show_rows
 from dcg_net.values.names import counted
@@ -20,10 +21,23 @@ if TYPE_CHECKING:
 _RESIDUALS = "primal", "dual", "gap"
 
 
+class _Objective(NamedTuple):
+    """The file's objective has a constant that the agents' cost lacks, and may be its negative."""
+
+    constant: float = 0.0
+    sign: int = 1
+
+    def at(self, cost: float) -> float:
+        return self.sign * (cost + self.constant)
+
+
 def command(
     file: Annotated[
         Path,
-        typer.Argument(metavar="FILE", help="A .mat or .npz with P, q, A, l, u and perhaps r."),
+        typer.Argument(
+            metavar="FILE",
+            help="A .mat or .npz with OSQP's, quadprog's or qpsolvers' names; or .mps, .qps, .lp.",
+        ),
     ],
     agents: Annotated[int, typer.Option(metavar="N", help="How many agents to split it among.")],
     out: o.SolutionOut = None,
@@ -41,7 +55,7 @@ def command(
     peer_timeout: o.PeerTimeout = None,
     patience: o.Patience = None,
 ) -> None:
-    """Minimize ½xᵀPx + qᵀx + r subject to l ≤ Ax ≤ u, with one local daemon for each agent.
+    """Solve a quadratic or linear program from a file, with one local daemon for each agent.
 
     Example: dcg-net optimize dispatch.mat --agents 4 --out x.npy
     """
@@ -61,10 +75,13 @@ def command(
     if out:
         check_writable(out, [file], SOLUTION_SUFFIXES)
     program = read_program(file)
-    parts = split_qp(*program[:5], agents)
+    for note in program.notes:
+        warn(note)
+    objective = _Objective(program.r, program.sign)
+    parts = split_qp(program.P, program.q, program.A, program.lower, program.upper, agents)
     common = {"max_steps": max_steps, "deadline": as_deadline(deadline), **solver}
     arguments = {name: {"qp": qp, **common} for name, qp in parts.items()}
-    arguments[min(parts)]["constant"] = program.r
+    arguments[min(parts)]["objective"] = tuple(objective)
     with reporting_failure(json):
         solutions = launch(_agent, arguments, **timeouts)
     x, solution = np.zeros(program.q.size), solutions[min(parts)]
@@ -74,14 +91,14 @@ def command(
         write_solution(out, x)
     if json:
         sizes = {"unknowns": x.size, "agents": agents, "seconds": time.monotonic() - began}
-        print(json_module.dumps(_report(solution, program.r) | sizes, allow_nan=False))
+        print(json_module.dumps(_report(solution, objective) | sizes, allow_nan=False))
     else:
         color = typer.colors.GREEN if solution.converged else typer.colors.YELLOW
         typer.secho(solution.message, fg=color, bold=True)
         rows = {
             "status": solution.status,
             "problem": f"{counted(x.size, 'variable')} on {counted(agents, 'agent')}",
-            "cost": f"{solution.cost + program.r:.10g}",
+            "cost": f"{objective.at(solution.cost):.10g}",
             "residuals": ", ".join(f"{k} {v:.1e}" for k, v in solution.residuals.items()),
             "work": f"{counted(solution.steps, 'step')}, "
             + counted(solution.iterations, "linear iteration"),
@@ -91,27 +108,27 @@ def command(
 
 
 async def _agent(
-    agent: "Agent", qp: "QP", constant: float | None = None, **options: Any
+    agent: "Agent", qp: "QP", objective: tuple[float, int] | None = None, **options: Any
 ) -> "Solution":
-    """Runs in each daemon. The one that gets the cost's `constant` shows the progress."""
+    """Runs in each daemon. The one that gets the `objective` shows the progress."""
     from dcg_net.agent.api import start_together
     from dcg_net.apps import solve_qp
 
     def show(line: dict[str, float]) -> None:
         figures = "".join(f"  {key} {line[key]:7.1e}" for key in _RESIDUALS)
-        cost = line["cost"] + (constant or 0)
+        cost = _Objective(*objective or ()).at(line["cost"])
         print(f"step {line['step']:3}  cost {cost:16.9e}{figures}", file=sys.stderr, flush=True)
 
     if options["deadline"] is not None:
         await start_together(agent)
-    return await solve_qp(agent, qp, progress=None if constant is None else show, **options)
+    return await solve_qp(agent, qp, progress=None if objective is None else show, **options)
 
 
-def _report(solution: "Solution", constant: float) -> dict[str, Any]:
+def _report(solution: "Solution", objective: _Objective) -> dict[str, Any]:
     from dcg_net.solvers.result import finite
 
     def figures(cost: float, residuals: dict[str, float]) -> dict[str, Any]:
-        return {"cost": finite(cost + constant)} | {k: finite(residuals[k]) for k in _RESIDUALS}
+        return {"cost": finite(objective.at(cost))} | {k: finite(residuals[k]) for k in _RESIDUALS}
 
     residuals = figures(solution.cost, solution.residuals)
     return {

@@ -16,6 +16,12 @@ MAX_INFLATION_RATIO = 50
 MAX_SPARSE_ROWS = 50_000_000
 """The rows or columns that a sparse array may declare, unless it holds as many entries."""
 
+MAX_BARE_PROGRAM_SIZE = 1_000_000
+"""The variables or rows that a QP may declare, unless its file holds as many nonzero numbers.
+
+Each takes some hundred bytes on its way to the agents, even if nothing is stored for it.
+"""
+
 
 def inflation_limit(path: Path) -> int:
     return max(MAX_INFLATED_BYTES, MAX_INFLATION_RATIO * path.stat().st_size)
@@ -36,4 +42,13 @@ def check_sparse_shape(path: Path, shape: Sequence[int], entries: int) -> None:
             f"{path}: it declares a size of {' × '.join(map(str, shape))} for {entries} entries, "
             f"and the limit is {MAX_SPARSE_ROWS} rows or columns. Check the size, or store only "
             "the rows that are used, with their indices."
+        )
+
+
+def check_program_size(path: Path, name: str, shape: Sequence[int], nonzeros: int) -> None:
+    if max(shape, default=1) > max(MAX_BARE_PROGRAM_SIZE, nonzeros):
+        raise InputError(
+            f"{path}: {name} declares a size of {' × '.join(map(str, shape))}, but the file holds "
+            f"only {nonzeros} nonzero numbers, and then the limit is {MAX_BARE_PROGRAM_SIZE} "
+            "variables or rows. Check the size."
         )

@@ -141,10 +141,10 @@ def at_line(path: Path, line: int, message: str) -> InputError:
     return InputError(f"{path}, line {line}: {message}")
 
 
-def quoted(text: str) -> str:
+def quoted(text: str, limit: int = 60) -> str:
     """A piece of a file, fit for a one-line message."""
     text = re.sub("[\udc80-\udcff]", "\ufffd", text.strip())
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text if len(text) <= limit else text[: limit - 3] + "...")
 
 
 def read_inflated(path: Path) -> bytes:

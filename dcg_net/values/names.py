@@ -8,6 +8,8 @@ from dcg_net.errors import InputError
 
 MAX_NAME_BYTES = 255
 _LISTED = 12
+_SHOWN_CHARACTERS = 60
+"""Enough to recognize a text by, with room left on the line for the cause."""
 
 
 def check_name(name: str) -> str:
@@ -29,6 +31,18 @@ def as_names(given: Any, what: str) -> frozenset[str]:
         return frozenset(map(check_name, given))
     except InputError as error:
         raise InputError(f"{what}: {error}.") from None
+
+
+def printable(text: str) -> str:
+    """Escape what could forge a line or reorder it, such as a line break or U+202E."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def shortened(text: str, limit: int = _SHOWN_CHARACTERS) -> str:
+    """Text from outside for a message: printable, and cut short where it is long."""
+    return printable(text if len(text) <= limit else text[: limit - 3] + "...")
 
 
 def listing(names: Sequence[str]) -> str:

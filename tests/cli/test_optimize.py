@@ -61,7 +61,7 @@ def test_other_endings_exit_with_1(cli, change, options, status, word):
         ({"l": [1, 2]}, "l has shape (1, 2) but A has 3 rows"),
         ({"l": [1, np.nan, 1]}, "l[2] is NaN"),
         ({"l": [1, 2, 60]}, "l[3] = 60.0 is above u[3] = 50.0"),
-        ({"P": [[1, 1], [0, 1]]}, "P is not symmetric: P[1,2]"),
+        ({"P": [[1, 1], [0.5, 1]]}, "P is not symmetric: P[1,2]"),
         ({"r": [1, 2]}, "r must be one number"),
     ],
 )

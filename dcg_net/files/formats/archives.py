@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files. Nothing is ever unpickled."""
 
 import math
+import pickletools
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +17,11 @@ from dcg_net.files.source import parsing
 from dcg_net.values.arrays import Matrix, as_vector, check_pointers
 
 _SCIPY_KEYS = {"format", "shape", "data"}
+_MAX_NONE_BYTES = 512
+"""NumPy's pickle of an array that holds None takes about 150 bytes."""
+
+_NONE_ENDING = ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
+"""The last opcodes of that pickle: the list of the array's items, which closes its state."""
 
 
 def read_npy(path: Path) -> Any:
@@ -76,9 +82,12 @@ def _read_array(file: IO[bytes], size: int, path: Path, name: str) -> Any:
     read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
+        if not shape and _is_pickled_none(file.read(_MAX_NONE_BYTES)):
+            return np.zeros((0, 0))  # how qpsolvers saves an absent array, and MATLAB's []
+        place = "in as S_row, S_col and S_data" if name == "S" else "in a .mat, by scipy.io.savemat"
         raise InputError(
             f"{path}: {name} holds pickled objects, which are not loaded. Save plain arrays; "
-            "a block's sparse matrix goes in as S_row, S_col and S_data."
+            f"a sparse matrix goes {place}."
         )
     if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise InputError(
@@ -88,6 +97,16 @@ def _read_array(file: IO[bytes], size: int, path: Path, name: str) -> Any:
     check_inflated(path, 8 * math.prod(shape))  # as float64, whatever it is stored as
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
+
+
+def _is_pickled_none(data: bytes) -> bool:
+    """The opcodes are only listed. None of them is run."""
+    try:
+        opcodes = [opcode.name for opcode, _, _ in pickletools.genops(data)]
+    except ValueError:
+        return False
+    meaningful = [name for name in opcodes if name not in ("MEMOIZE", "BINPUT")]
+    return meaningful[-len(_NONE_ENDING) :] == _NONE_ENDING
 
 
 def _scipy_sparse(arrays: Mapping[str, Any], path: Path) -> Matrix:
