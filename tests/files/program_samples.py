@@ -110,6 +110,16 @@ def as_npz(variables):
     return file.getvalue()
 
 
+def as_octave_text(variables):
+    text = "# Created by Octave\n"
+    for name, value in variables.items():
+        rows = np.atleast_2d(value)
+        text += f"# name: {name}\n# type: matrix\n"
+        text += "# rows: {}\n# columns: {}\n".format(*rows.shape)
+        text += "".join(f" {' '.join(map(str, row))}\n" for row in rows).replace("inf", "Inf")
+    return text.encode()
+
+
 def as_lists(program):
     return [np.asarray(as_dense(part)).tolist() for part in program]
 

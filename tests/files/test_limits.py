@@ -15,7 +15,10 @@ import h5py
 import numpy as np
 import pytest
 from numpy.lib import format as npy
+from scipy import sparse
+from scipy.io import savemat
 
+from tests.files.program_samples import OSQP, QUADPROG
 from tests.files.refusal import saved
 
 CAPPED_READER = """
@@ -23,10 +26,11 @@ import json, resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
 from dcg_net.errors import InputError
 from dcg_net.files.matrices import read_system_matrix
+from dcg_net.files.programs import read_program
 messages = []
 for path in sys.argv[1:]:
     try:
-        read_system_matrix(path)
+        (read_program if ".qp." in path else read_system_matrix)(path)
     except InputError as error:
         messages.append(str(error))
 print(json.dumps(messages))
@@ -92,10 +96,27 @@ def declared_sizes(folder):
     yield folder / "bomb.npz", "inflates past"
 
 
+def declared_programs(folder):
+    def nothing(rows, columns):
+        return sparse.csc_array((rows, columns))
+
+    square, tall, empty = nothing(20000, 20000), nothing(50_000_000, 1), np.zeros((0, 0))
+    for name, variables, cause in [
+        ("l", OSQP | {"l": square}, "l has shape (20000, 20000)"),
+        ("q", OSQP | {"q": square}, "q must be a vector"),
+        ("r", OSQP | {"r": square}, "r must be one number"),
+        ("lb", QUADPROG | {"lb": square}, "lb has shape (20000, 20000)"),
+        ("variables", {"P": empty, "q": tall}, "the limit is 1000000"),
+        ("rows", {"P": 1, "q": 1, "A": tall, "l": empty, "u": tall}, "the limit is 1000000"),
+    ]:
+        savemat(folder / f"{name}.qp.mat", variables, do_compression=True)
+        yield folder / f"{name}.qp.mat", cause
+
+
 def compressed_streams(folder):
     yield saved(folder, "bomb.mtx.gz", gzip.compress(ZEROS) * 200), "inflates past"
     yield saved(folder, "bomb.mtx.bz2", bz2.compress(ZEROS) * 200), "inflates past"
-    for name in ("bomb.rsa.gz", "bomb.petsc.gz", "octave.mat"):
+    for name in ("bomb.rsa.gz", "bomb.petsc.gz", "octave.mat", "bomb.qp.mps.gz"):
         yield saved(folder, name, gzip.compress(ZEROS) * 200), "inflates past"
     packed = b"\x78\x9c" + deflated_zeros(200)
     head = b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed))
@@ -104,7 +125,8 @@ def compressed_streams(folder):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on address space is Linux's")
 @pytest.mark.parametrize(
-    "files", [declared_sizes, pytest.param(compressed_streams, marks=pytest.mark.slow)]
+    "files",
+    [declared_sizes, declared_programs, pytest.param(compressed_streams, marks=pytest.mark.slow)],
 )
 def test_a_limit_refuses_them_before_memory_runs_out(tmp_path, files):
     paths, causes = zip(*files(tmp_path), strict=True)

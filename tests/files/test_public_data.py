@@ -5,6 +5,7 @@ import pytest
 from scipy import io, sparse
 
 from dcg_net.files.matrices import read_matrix, read_system_matrix
+from dcg_net.files.programs import read_program
 from dcg_net.files.topology import read_topology
 from tests.files.refusal import refused
 
@@ -52,3 +53,25 @@ def test_topologies(public_data, name, nodes, edges, first):
     )
     assert (len(gml[0]), len(gml[1]), gml[0][0]) == (nodes, edges, first)
     assert (gml[0], set(gml[1])) == (graphml[0], set(graphml[1]))
+
+
+def test_quadratic_programs(public_data):
+    paths = [*public_data.glob("qp/*.mat"), *public_data.glob("hard/*.mat")]
+    assert paths
+    for path in paths:
+        program, stored = read_program(path), io.loadmat(path)
+        assert not program.notes, path.name
+        for name, value in zip("PqAlur", program, strict=True):
+            if name in "PA":
+                assert (sparse.csr_array(value) != sparse.csr_array(stored[name])).nnz == 0
+            else:
+                assert np.array_equal(np.ravel(value), stored[name].ravel()), (path.name, name)
+
+
+def test_a_program_that_qpsolvers_saved(public_data):
+    path = public_data / "hard/LIPMWALK4.npz"
+    program = read_program(path)
+    with np.load(path) as stored:
+        for name, value in zip("PqGh", (*program[:3], program.upper), strict=True):
+            assert np.array_equal(value, stored[name]), name
+    assert (program.lower == -np.inf).all()

@@ -24,6 +24,7 @@ from tests.files.program_samples import (
     as_lists,
     as_mat,
     as_npz,
+    as_octave_text,
 )
 from tests.files.refusal import refused, saved
 
@@ -49,7 +50,9 @@ def named_rows(program):
     return {program.row_name(k): row for k, row in enumerate(zip(rows, lower, upper, strict=True))}
 
 
-@pytest.mark.parametrize(("name", "write"), [("qp.mat", as_mat), ("QP.NPZ", as_npz)])
+@pytest.mark.parametrize(
+    ("name", "write"), [("qp.mat", as_mat), ("qp.mat", as_octave_text), ("QP.NPZ", as_npz)]
+)
 @pytest.mark.parametrize(
     ("variables", "names"),
     [
