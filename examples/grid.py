@@ -1,7 +1,7 @@
 """The areas of a power grid estimate its state from AC measurements, without pooling them.
 
     python examples/grid.py                     a made-up grid of twelve buses
-    python examples/grid.py CASE.m --areas 4    a MATPOWER case; needs dcg-net[grid]
+    python examples/grid.py CASE.m --areas 4    a MATPOWER case, .m or .mat; needs dcg-net[grid]
 
 An area estimates the voltages of its own buses and of those one line away. It measures magnitude
 and injected power at its buses, and the flow at its ends of lines. Coupling constraints make

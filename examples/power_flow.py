@@ -1,7 +1,7 @@
 """The areas of a power grid find its cheapest dispatch, without pooling their data.
 
     python examples/power_flow.py                     a made-up grid of twelve buses
-    python examples/power_flow.py CASE.m --areas 4    a MATPOWER case
+    python examples/power_flow.py CASE.m --areas 4    a MATPOWER case, .m or .mat
 
 This is AC optimal power flow, from a flat start. It needs dcg-net[casadi,grid,plot]. An area plans
 its own generators and buses, and a copy of each bus that is one line away. Areas share those buses'
@@ -9,6 +9,7 @@ voltages by name.
 """
 
 import argparse
+import sys
 
 import casadi
 import numpy as np
@@ -20,7 +21,7 @@ from dcg_net.apps import NLP, solve_nlp
 
 # MATPOWER's columns.
 BUS, TYPE, PD, QD, GS, BS, VMAX, VMIN = 0, 1, 2, 3, 4, 5, 11, 12
-AT, QMAX, QMIN, RUNNING, PMAX, PMIN = 0, 3, 4, 7, 8, 9
+AT, QMAX, QMIN, RUNNING, PMAX, PMIN, PC1, PC2 = 0, 3, 4, 7, 8, 9, 10, 11
 FROM, TO, R, X, CHARGING, RATE, TAP, SHIFT, IN_SERVICE, ANGMIN, ANGMAX = (
     0,
     1,
@@ -30,6 +31,18 @@ FROM, TO, R, X, CHARGING, RATE, TAP, SHIFT, IN_SERVICE, ANGMIN, ANGMAX = (
     5,
     *range(8, 13),
 )
+UNMODELLED = {
+    "A": "the user's linear constraints",
+    "user_constraints": "the user's nonlinear constraints",
+    "N": "the user's costs",
+    "H": "the user's costs",
+    "Cw": "the user's costs",
+    "userfcn": "the user's callbacks",
+    "dcline": "DC lines",
+    "if": "interface flow limits",
+    "reserves": "reserve requirements",
+    "softlims": "soft limits",
+}
 
 
 def built_in_grid():
@@ -46,21 +59,46 @@ def built_in_grid():
 
 def read_case(path):
     """Only what is in service. A price is the three coefficients of a polynomial in MW."""
-    case = read_tables(path)
+    case = read_tables(path, UNMODELLED)
+    if "gencost" not in case.attributes:
+        raise SystemExit(f"{path}: it has no mpc.gencost. Add the generators' costs.")
     bus, generator, line, cost = (
         np.array(table, float) for table in (case.bus, case.gen, case.branch, case.gencost)
     )
     running = generator[:, RUNNING] > 0
     if len(cost) != len(generator) or (cost[:, 0] != 2).any() or cost[:, 3].max() > 3:
         raise SystemExit(f"{path}: only quadratic costs of active power are modelled here.")
+    if cost[:, 3].max() > cost.shape[1] - 4:
+        raise SystemExit(f"{path}: mpc.gencost has fewer coefficients than its column NCOST says.")
+    if generator.shape[1] > PC2 and (running & (generator[:, PC1] != generator[:, PC2])).any():
+        raise SystemExit(f"{path}: mpc.gen has capability curves, which are not modelled here.")
+    if (vague := running & is_load(generator) & generator[:, [QMIN, QMAX]].all(axis=1)).any():
+        # MATPOWER would refuse these. Here they are plain generators.
+        print(
+            f"{path}: the dispatchable load at bus {generator[vague][0, AT]:.0f} has no fixed "
+            f"power factor, as neither QMIN nor QMAX is 0. Such loads: {vague.sum()}.",
+            file=sys.stderr,
+        )
+    line = np.pad(line, ((0, 0), (0, max(0, ANGMAX + 1 - line.shape[1]))))  # no angle limits
     price = np.array([np.pad(row[4 : 4 + int(row[3])], (3 - int(row[3]), 0)) for row in cost])
     return {
         "base": float(case.baseMVA),
-        "bus": bus[bus[:, TYPE] != 4],
+        "bus": bus,
         "generator": generator[running],
         "price": price[running],
         "line": line[line[:, IN_SERVICE] > 0],
     }
+
+
+def is_load(generator):
+    """MATPOWER states a dispatchable load as a generator that can only draw power."""
+    return (generator[:, PMIN] < 0) & (generator[:, PMAX] == 0)
+
+
+def angle_limits(row):
+    """In radians. Each side counts alone unless it reaches 360°, and (0, 0) means no limits."""
+    low, high = row[[ANGMIN, ANGMAX]] if row[[ANGMIN, ANGMAX]].any() else (-360, 360)
+    return np.radians([low if low > -360 else -np.inf, high if high < 360 else np.inf])
 
 
 def divide(grid, count):
@@ -125,8 +163,13 @@ def model(base, bus, generator, price, line):
                 reactive[here] += q
                 if row[RATE]:
                     limited.append((-np.inf, p**2 + q**2, (row[RATE] / base) ** 2))
-        if i < own and 0 < row[ANGMAX] - row[ANGMIN] < 360:
-            limited.append((np.radians(row[ANGMIN]), angle[i] - angle[j], np.radians(row[ANGMAX])))
+        low, high = angle_limits(row)
+        if i < own and np.isfinite([low, high]).any():
+            limited.append((low, angle[i] - angle[j], high))
+    for k in np.flatnonzero(is_load(generator)):
+        # A load keeps the power factor that it has at PMIN and its one reactive limit.
+        if np.count_nonzero(reactive_limits := generator[k, [QMIN, QMAX]]) == 1:
+            limited.append((0, Q[k] - reactive_limits.sum() / generator[k, PMIN] * P[k], 0))
     lbg, g, ubg = zip(*((0, balance, 0) for balance in active + reactive), *limited, strict=True)
 
     free = np.full(foreign.size, np.inf)

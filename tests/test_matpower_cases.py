@@ -65,3 +65,24 @@ def test_both_examples_refuse_it(tmp_path, example):
 def test_the_public_cases_are_plain_tables(public_data):
     buses = [len(read_tables(path).bus) for path in public_data.glob("grids/*.m")]
     assert min(buses) == 14
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CASE.replace("\n", "\r\n").encode("utf-16"),
+        CASE.replace("kW", "Größe").replace("\n", "\r").encode("cp1252"),
+        CASE.replace("1 1 1;\n", "1 1 1; ").encode("utf-8-sig"),
+        CASE.replace("mpc.version", "% mpc.bus = [1 2 3];\nmpc.version").encode(),
+    ],
+    ids=["wide", "legacy", "one line", "commented table"],
+)
+def test_other_spellings_give_the_same_tables(tmp_path, data):
+    (tmp_path / "feeder.m").write_bytes(data)
+    assert read_tables(tmp_path / "feeder.m").bus.PD.tolist() == [0, 100]
+
+
+def test_a_short_row_is_refused(tmp_path):
+    (tmp_path / "feeder.m").write_text(CASE.replace(" 1.1 0.9", ""))
+    with pytest.raises(SystemExit, match=r"line 7: this row of mpc\.bus has 11 numbers"):
+        read_tables(tmp_path / "feeder.m")
