@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dcg_net.cli import options as o
-from dcg_net.cli.logs import printable, warn
+from dcg_net.cli.logs import warn
 from dcg_net.cli.render import exit_with, show_solution
 from dcg_net.errors import InputError
+from dcg_net.values.names import printable
 
 if TYPE_CHECKING:
     from dcg_net.solvers.result import Result

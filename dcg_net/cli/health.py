@@ -12,7 +12,7 @@ from typing import Any
 from dcg_net.agent.serving.client import Client
 from dcg_net.cli.rows import describe_traffic, show_rows
 from dcg_net.errors import InputError, SwarmError
-from dcg_net.values.names import listing
+from dcg_net.values.names import listing, printable
 
 TIMEOUT = 5.0
 
@@ -56,7 +56,7 @@ def check(
 
 
 def _show(status: dict[str, Any]) -> None:
-    print(f"{status['name']} at {status['address']}: {status['phase']}")
+    print(printable(f"{status['name']} at {status['address']}: {status['phase']}"))
     norm, depth = status["residual_norm"], status["depth"]
     above = f"below {status['parent']} at depth {depth}" if status["parent"] else "the root"
     below = f", above {listing(status['children'])}" if status["children"] else ""

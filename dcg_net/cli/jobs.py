@@ -4,9 +4,8 @@ from json import dumps
 
 from dcg_net.agent.serving.client import Client
 from dcg_net.cli import options as o
-from dcg_net.cli.logs import printable
 from dcg_net.errors import InputError
-from dcg_net.values.names import listing
+from dcg_net.values.names import listing, printable, shortened
 
 
 def command(
@@ -36,5 +35,5 @@ def cancel(to: o.To, job: o.JobId, tls: o.Tls = None, timeout: o.Timeout = 5.0) 
     """
     with Client(to, tls, timeout=timeout) as client:
         if not client.cancel(job):
-            raise InputError(f"No job {printable(job)} waits or runs. See dcg-net jobs {to}.")
-    print(f"Cancelled {printable(job)}.")
+            raise InputError(f"No job {shortened(job)} waits or runs. See dcg-net jobs {to}.")
+    print(f"Cancelled {shortened(job)}.")

@@ -5,10 +5,10 @@ import logging
 import sys
 from datetime import UTC, datetime
 
+from dcg_net.values.names import printable
 
-def printable(text: str) -> str:
-    """Peers and clients supply some text, and must not be able to forge a line with it."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+MAX_LOGGED_CHARACTERS = 4000
+"""Peers and clients supply some of a log's text, and must not be able to fill a disk with it."""
 
 
 class _Handler(logging.Handler):
@@ -21,10 +21,9 @@ class _Handler(logging.Handler):
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             "agent": getattr(record, "agent", ""),
-            "message": record.getMessage(),
+            "message": _bounded(record.getMessage()),
         }
-        text = printable(entry["message"])
-        line = f"{entry['time']} {entry['level']:7} {entry['agent']}: {text}"
+        line = printable(f"{entry['time']} {entry['level']:7} {entry['agent']}: {entry['message']}")
         try:  # looked up now, since a progress bar puts its own stream in place
             sys.stderr.write(f"{json.dumps(entry) if self._as_json else line}\n")
             sys.stderr.flush()
@@ -37,8 +36,21 @@ class _Warnings(logging.Handler):
         warn(record.getMessage())
 
 
+def _bounded(message: str) -> str:
+    """Both ends are kept, since the cause and the remedy follow the text that is too long."""
+    if len(message) <= MAX_LOGGED_CHARACTERS:
+        return message
+    half = MAX_LOGGED_CHARACTERS // 2
+    return f"{message[:half]} ... {message[-half:]}"
+
+
 def warn(text: str) -> None:
-    print(f"dcg-net: warning: {text}", file=sys.stderr)
+    tell(f"warning: {text}")
+
+
+def tell(text: str) -> None:
+    """A message keeps its lines, since it may hold a traceback."""
+    print("dcg-net:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr)
 
 
 def show_warnings() -> None:

@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 
 from dcg_net.cli import health
-from dcg_net.cli.logs import show_warnings
+from dcg_net.cli.logs import show_warnings, tell
 from dcg_net.errors import DcgError, SwarmError
 
 CRASHED = 70
@@ -52,7 +52,7 @@ def _run() -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     except DcgError as error:
-        print(f"dcg-net: {error}", file=sys.stderr)
+        tell(str(error))
         sys.exit(3 if isinstance(error, SwarmError) else 2)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

@@ -12,7 +12,7 @@ from dcg_net.cli import options as o
 from dcg_net.cli.logs import warn
 from dcg_net.cli.render import describe_saving, exit_with, reporting_failure, short_x
 from dcg_net.cli.rows import show_rows
-from dcg_net.values.names import counted
+from dcg_net.values.names import counted, printable
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent
@@ -94,7 +94,7 @@ def command(
         print(json_module.dumps(_report(solution, objective) | sizes, allow_nan=False))
     else:
         color = typer.colors.GREEN if solution.converged else typer.colors.YELLOW
-        typer.secho(solution.message, fg=color, bold=True)
+        typer.secho(printable(solution.message), fg=color, bold=True)
         rows = {
             "status": solution.status,
             "problem": f"{counted(x.size, 'variable')} on {counted(agents, 'agent')}",

@@ -7,8 +7,7 @@ import typer
 
 from dcg_net.agent.serving.client import Client
 from dcg_net.cli import options as o
-from dcg_net.cli.logs import printable
-from dcg_net.values.names import counted
+from dcg_net.values.names import counted, printable
 
 
 def command(

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from dcg_net.cli.logs import printable
 from dcg_net.cli.rows import describe_traffic, show_rows
 from dcg_net.errors import SwarmError
-from dcg_net.values.names import counted
+from dcg_net.values.names import counted, printable
 
 if TYPE_CHECKING:
     from dcg_net.apps import Solution
@@ -36,7 +35,7 @@ def _show_summary(result: "Result", more: Mapping[str, str]) -> None:
     seconds, norm = result.seconds, result.residual_norm
     rows = {
         "status": result.status,
-        "job": printable(result.job),
+        "job": result.job,
         "problem": f"{counted(result.unknowns, 'unknown')} on {counted(result.agents, 'agent')}",
         "method": f"{result.method}, preconditioner {result.preconditioner}",
         "residual": f"{norm:.3g} (absolute)" if math.isfinite(norm) else "",
@@ -45,7 +44,7 @@ def _show_summary(result: "Result", more: Mapping[str, str]) -> None:
         "faults": f"resumed {counted(result.recoveries, 'time')}" if result.recoveries else "",
     }
     color = typer.colors.GREEN if result.converged else typer.colors.YELLOW
-    typer.secho(result.message, fg=color, bold=True)
+    typer.secho(printable(result.message), fg=color, bold=True)
     show_rows({**rows, **more})
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 
-from dcg_net.values.names import counted
+from dcg_net.values.names import counted, printable
 
 
 def show_rows(rows: Mapping[str, object]) -> None:
     width = max(map(len, rows))
     for label, text in rows.items():
         if text != "":
-            print(f"  {label:{width}}  {text}", flush=True)
+            print(printable(f"  {label:{width}}  {text}"), flush=True)
 
 
 def describe_traffic(traffic: Mapping[str, int]) -> str:

@@ -20,7 +20,7 @@ from dcg_net.files.source import (
     reading,
     stem_and_suffix,
 )
-from dcg_net.values.names import check_name
+from dcg_net.values.names import MAX_NAME_BYTES, check_name, shortened
 
 Edge = tuple[str, str]
 
@@ -49,8 +49,9 @@ def read_topology(path: AnyPath, known: Collection[str] = ()) -> tuple[list[str]
     for name in names.values():
         if not _can_name_file(name):
             raise InputError(
-                f"{file}: the node {name!r} cannot name an agent's file. Use printable text with "
-                "no slash, which does not start with a dot."
+                f"{file}: the node {shortened(repr(name))} cannot name an agent's file. Use up to "
+                f"{MAX_NAME_BYTES} bytes of printable text with no slash, which does not start "
+                "with a dot."
             )
     edges: dict[frozenset[str], Edge] = {}
     for one, other in pairs:

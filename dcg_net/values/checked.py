@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from dcg_net.errors import InputError
+from dcg_net.values.names import shortened
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -24,10 +25,11 @@ def checked(model: type[Model], values: Mapping[str, Any]) -> Model:
         if advice := getattr(model, "misplaced", {}).get(option):
             raise InputError(f"{option} {advice}")
         known = ", ".join(model.model_fields)
-        raise InputError(f"There is no option {option!r}. The options are: {known}.")
+        raise InputError(f"There is no option {shortened(repr(option))}. The options are: {known}.")
     if problem["type"] == "missing":
         raise InputError(f"The option {option} is required.")
-    if cause.startswith(repr(problem["input"])):
+    given = shortened(repr(problem["input"]))
+    if cause.startswith(given.removesuffix("...")):
         raise InputError(f"{option}: {cause.rstrip('.')}.")
     cause = cause[0].lower() + cause[1:].rstrip(".")
-    raise InputError(f"{option} cannot be {problem['input']!r}: {cause}.")
+    raise InputError(f"{option} cannot be {given}: {cause}.")

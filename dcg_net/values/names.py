@@ -15,12 +15,14 @@ _SHOWN_CHARACTERS = 60
 def check_name(name: str) -> str:
     """Return `name` if it can name an agent."""
     if not isinstance(name, str):
-        raise InputError(f"{name!r} cannot name an agent: use text, such as {str(name)!r}")
-    if not name or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
-        raise InputError(f"{name!r} cannot name an agent: use printable text")
-    if len(name.encode()) > MAX_NAME_BYTES:
-        raise InputError(f"{name!r} cannot name an agent: it is over {MAX_NAME_BYTES} bytes long")
-    return name
+        cause = f"use text, such as {shortened(repr(str(name)))}"
+    elif len(name.encode(errors="replace")) > MAX_NAME_BYTES:
+        cause = f"it is over {MAX_NAME_BYTES} bytes long"
+    elif not name or any(unicodedata.category(c) in ("Cc", "Cs") for c in name):
+        cause = "use printable text"
+    else:
+        return name
+    raise InputError(f"{shortened(repr(name))} cannot name an agent: {cause}")
 
 
 def as_names(given: Any, what: str) -> frozenset[str]:
