@@ -159,3 +159,13 @@ def test_sensors_that_come_and_go_estimate_from_the_members_measurements():
         M, y = zip(*(come_and_go.measure(name, int(step)) for name in rest[3:]), strict=True)
         least_squares = np.linalg.lstsq(np.vstack(M), np.concatenate(y))[0]
         assert_allclose(np.array(rest[:3], float), least_squares, rtol=0, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [[], ["--losses"]])
+def test_households_cost_what_ipopt_finds(tmp_path, options):
+    output = run("households.py", "--households", "12", "--plot", tmp_path / "day.png", *options)
+    ours, central = map(float, re.findall(r"-?\d+\.\d{6}", output))
+    assert output.startswith("converged")
+    assert ours == pytest.approx(central, rel=1e-6)
+    assert (tmp_path / "day.png").read_bytes().startswith(b"\x89PNG")

@@ -100,8 +100,8 @@ class Optimization(Work[Solution]):
         keys = self._ties.to_bytes(8), part.coupling.to_bytes(8)
         self._input = digest(*keys, part.lb, part.ub, part.b, *inputs).to_bytes(8)
         self.digest = digest(self._input, self.terms.encode()).to_bytes(8)
-        # Until it has its numbers, an agent with shared names keeps the neighbors that it has.
-        rows = None if part.shared else part.indices
+        # Until it has its numbers, an agent with names keeps the neighbors that it has.
+        rows = None if part.shared or part.row_labels else part.indices
         self.indices = numbers.indices if (numbers := self._numbering) else rows
         self._began = time.perf_counter()
         self._before: tuple[float, dict[str, int]] | None = None

@@ -1,16 +1,13 @@
 """From shared names and coupling rows to the indices by which agents find their neighbors.
 
 The agents gather what each holds, with names as digests, and all work out the same numbers.
-Coupling rows keep their own. Each is one *slot* of an agent's vectors: first its coupling rows,
-then its shared variables, then further partial sums.
-
-The swarm solves either for the rows' multipliers or for variables, never for both. In the second
-case a row with k holders becomes k rows of their own: each holder but one, the row's *head*,
-equates its term with a partial sum that it shares with the head. The first of these takes the
-row's own index.
+Coupling rows that have numbers keep them. Each index is one *slot* of an agent's vectors: first its
+coupling rows, then its shared variables, then further partial sums (see `partial_sums`).
 """
 
 import hashlib
+from collections.abc import Iterable
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +17,10 @@ from scipy.sparse import csgraph
 from dcg_net.errors import InputError
 from dcg_net.net import codec
 from dcg_net.net.log import Log
-from dcg_net.net.messages import Member
-from dcg_net.net.topology import take_survey
+from dcg_net.optimize.formulation.partial_sums import Entries, partial_sums
 from dcg_net.optimize.problems.part import PartData
-from dcg_net.problem.overlap import spread, to_runs
-from dcg_net.values.arrays import Indices
+from dcg_net.problem.overlap import spread
+from dcg_net.values.arrays import Indices, Vector
 from dcg_net.values.names import counted, listing
 
 _DIGEST = np.dtype("S16")
@@ -40,53 +36,74 @@ class Numbering(NamedTuple):
     """For each coupling row, whether this agent is its head."""
     sum_rows: Indices
     sum_slots: Indices
-    """The row and the slot of each partial sum."""
+    sum_signs: Vector
+    """The row and the slot of each partial sum, which is +1 for a child's and −1 for its own."""
     by_multipliers: bool
     has_sums: bool
     """Whether any agent has."""
 
 
-class _Entries(NamedTuple):
-    """Of the whole swarm, in the order of the agents."""
+class _Names(NamedTuple):
+    """Each use of a name by any agent, in the order of the agents."""
 
     agent: Indices
-    number: Indices
+    length: Indices
+    start: Indices
+    """The number of its first entry. Those of different names do not overlap."""
+    is_lone: np.ndarray
 
 
 def describe(part: PartData) -> bytes:
-    """What the others need to know."""
-    digests = [hashlib.blake2b(label.encode(), digest_size=16).digest() for label in part.shared]
+    """Return what the other agents need to know."""
     lengths = np.array([at.size for at in part.shared.values()], np.int64)
     # One position may have several names. Each entry points to the first for its position.
     _, firsts, which = np.unique(_positions(part), return_index=True, return_inverse=True)
-    return codec.pack([part.indices, part.at_most, b"".join(digests), lengths, firsts[which]])
+    rows = part.row_labels
+    named_rows = _digests(rows), np.array(list(rows.values()), np.int64)
+    variables = _digests(part.shared), lengths, firsts[which]
+    return codec.pack([part.indices, part.at_most, *named_rows, *variables])
 
 
 def number(
     part: PartData, rank: int, names: list[str], described: list[bytes], key: int, convex: bool
 ) -> Numbering:
     """Only the agents of a `convex` problem can be asked for their answer to a price."""
-    held, at_most, digests, lengths, firsts = zip(*map(codec.unpack, described), strict=True)
-    rows = _Entries(_owners(held), np.concatenate(held))
-    _check_senses(rows, np.concatenate(at_most), names)
-    start = int(rows.number.max(initial=-1)) + 1
-    named = _number_names(part, rank, names, digests, lengths, firsts)
-    used = np.unique(np.column_stack(named), axis=0)
+    columns = zip(*map(codec.unpack, described), strict=True)
+    held, at_most, row_digests, counts, digests, lengths, firsts = columns
+    uses = _compare(list(part.row_labels), rank, names, row_digests, counts, "row")
+    rows = _number_rows(held, uses)
+    _check_senses(part, rank, rows, np.concatenate(at_most), names)
+    uses = _compare(list(part.shared), rank, names, digests, lengths, "position")
+    remark_on_lone_names(names[rank], [*compress(part.shared, uses.is_lone[uses.agent == rank])])
+    variables = _number_variables(uses, firsts)
+    used = np.unique(np.column_stack(variables), axis=0)
     used = used[np.bincount(used[:, 1])[used[:, 1]] > 1]
-    shared = _Entries(used[:, 0], start + np.unique(used[:, 1], return_inverse=True)[1])
-    own, numbers = used[:, 0] == rank, named.number[named.agent == rank]
-    variables = _places(part, numbers, used[own, 1])
+    start = int(rows.number.max(initial=-1)) + 1
+    shared = Entries(used[:, 0], start + np.unique(used[:, 1], return_inverse=True)[1])
+    own = used[:, 0] == rank
+    places = _places(part, variables.number[variables.agent == rank], used[own, 1])
 
     by_multipliers = convex and not shared.number.size
-    head, partner, index = _partial_sums(rows, shared, names, by_multipliers)
-    mine, order = rows.agent == rank, np.argsort(part.indices)
-    sums = np.flatnonzero(partner & ((head == rank) | mine))
-    sum_rows = order[np.searchsorted(part.indices, rows.number[sums], sorter=order)]
-    extra = index[sums] != rows.number[sums]
-    sum_slots = np.where(extra, order.size + variables.size + np.cumsum(extra) - 1, sum_rows)
-    indices = np.concatenate([part.indices, shared.number[own], index[sums][extra]])
-    heads, kinds = head[mine] == rank, (by_multipliers, bool(partner.any()))
-    return Numbering(key, indices, variables, heads, sum_rows, sum_slots, *kinds)
+    parent, index = rows.agent, rows.number
+    if not by_multipliers:
+        parent, index = partial_sums(rows, shared, len(names))
+    is_sum, is_mine = parent != rows.agent, rows.agent == rank
+    numbers, sums = rows.number[is_mine], np.flatnonzero(is_sum & (is_mine | (parent == rank)))
+    order = np.argsort(numbers)
+    sum_rows = order[np.searchsorted(numbers, rows.number[sums], sorter=order)]
+    is_extra = index[sums] != rows.number[sums]
+    sum_slots = np.where(is_extra, order.size + places.size + np.cumsum(is_extra) - 1, sum_rows)
+    return Numbering(
+        key=key,
+        indices=np.concatenate([numbers, shared.number[own], index[sums][is_extra]]),
+        variables=places,
+        heads=_are_heads(rows, is_sum, by_multipliers)[is_mine],
+        sum_rows=sum_rows,
+        sum_slots=sum_slots,
+        sum_signs=np.where(is_mine[sums], -1.0, 1.0),
+        by_multipliers=by_multipliers,
+        has_sums=bool(is_sum.any()),
+    )
 
 
 def remark_on_lone_names(agent: str, labels: list[str]) -> None:
@@ -102,47 +119,76 @@ def _owners(pieces: tuple[Indices, ...]) -> Indices:
     return np.repeat(np.arange(len(pieces)), [piece.size for piece in pieces])
 
 
-def _check_senses(rows: _Entries, at_most: np.ndarray, names: list[str]) -> None:
-    disputed = np.intersect1d(rows.number[at_most], rows.number[~at_most])
-    if disputed.size:
-        here = rows.number == disputed[0]
-        less, equal = ([names[k] for k in rows.agent[here & side]] for side in (at_most, ~at_most))
-        raise InputError(
-            f"coupling row {disputed[0]} is ≤ at {listing(less)}, but = at {listing(equal)}. "
-            "Give at_most alike to all that hold it."
-        )
+def _digests(labels: Iterable[str]) -> bytes:
+    return b"".join(hashlib.blake2b(label.encode(), digest_size=16).digest() for label in labels)
 
 
-def _number_names(
-    part: PartData,
+def _compare(
+    labels: list[str],
     rank: int,
     names: list[str],
     digests: tuple[bytes, ...],
     lengths: tuple[Indices, ...],
-    firsts: tuple[Indices, ...],
-) -> _Entries:
-    """Entries get one number if a name or a position ties them together."""
+    noun: str,
+) -> _Names:
+    """Find the uses of one name, which must all have one length. `labels` are this agent's."""
     agent, length = _owners(lengths), np.concatenate(lengths)
     everyone = np.frombuffer(b"".join(digests), _DIGEST)
     _, first, name, users = np.unique(everyone, True, True, True)
-    labels, mine = list(part.shared), np.flatnonzero(agent == rank)
+    mine = np.flatnonzero(agent == rank)
     disputed = np.isin(name[mine], name[length != length[first[name]]])
-    for label, k in zip(np.array(labels)[disputed][:1], mine[disputed], strict=False):
+    for label, k in zip(compress(labels, disputed), mine[disputed], strict=True):
         other = np.flatnonzero((name == name[k]) & (length != length[k]))[0]
-        one, two = (
-            f"{counted(length[j], 'position')} at {names[agent[j]]}" for j in sorted([k, other])
-        )
-        raise InputError(f"the shared name {label} has {one}, but {two}. Give it one length.")
-    lone = [label for label, k in zip(labels, mine, strict=True) if users[name[k]] == 1]
-    remark_on_lone_names(names[rank], lone)
+        one, two = (f"{counted(length[j], noun)} at {names[agent[j]]}" for j in sorted([k, other]))
+        kind = "coupling" if noun == "row" else "shared name"
+        raise InputError(f"the {kind} {label} has {one}, but {two}. Give it one length.")
     longest = np.zeros(first.size, np.int64)  # a dispute is for the name's own users to report
     np.maximum.at(longest, name, length)
-    starts = (np.cumsum(longest) - longest)[name]
-    entry, holder = spread(starts, starts + length), np.repeat(agent, length)
+    return _Names(agent, length, (np.cumsum(longest) - longest)[name], users[name] == 1)
+
+
+def _number_rows(held: tuple[Indices, ...], uses: _Names) -> Entries:
+    """Rows with names come after those with numbers. An agent has only one kind."""
+    agent, numbers = _owners(held), np.concatenate(held)
+    is_named = np.isin(agent, uses.agent)
+    starts = uses.start + numbers[~is_named].max(initial=-1) + 1
+    numbers[is_named] = spread(starts, starts + uses.length)
+    return Entries(agent, numbers)
+
+
+def _check_senses(
+    part: PartData, rank: int, rows: Entries, at_most: np.ndarray, names: list[str]
+) -> None:
+    """A dispute is for the row's own holders to report, who know what it is called."""
+    disputed = np.intersect1d(rows.number[at_most], rows.number[~at_most])
+    own = rows.number[rows.agent == rank]
+    for row in np.flatnonzero(np.isin(own, disputed))[:1]:
+        here = rows.number == own[row]
+        less, equal = ([names[k] for k in rows.agent[here & side]] for side in (at_most, ~at_most))
+        senses = f"is ≤ at {listing(less)}, but = at {listing(equal)}"
+        if not part.row_labels:
+            raise InputError(
+                f"coupling row {own[row]} {senses}. Give at_most alike to all that hold it."
+            )
+        label = np.repeat(list(part.row_labels), list(part.row_labels.values()))[row]
+        raise InputError(f"the coupling {label} {senses}. Give it one sense.")
+
+
+def _are_heads(rows: Entries, is_sum: np.ndarray, by_multipliers: bool) -> np.ndarray:
+    """Each row has one holder that takes its slack: the root of its sums, or else the first."""
+    if not by_multipliers:
+        return ~is_sum
+    return np.isin(np.arange(rows.number.size), np.unique(rows.number, return_index=True)[1])
+
+
+def _number_variables(uses: _Names, firsts: tuple[Indices, ...]) -> Entries:
+    """Entries get one number if a name or a position ties them together."""
+    entry, holder = spread(uses.start, uses.start + uses.length), np.repeat(uses.agent, uses.length)
     twin = entry[np.concatenate(firsts) + np.searchsorted(holder, holder)]
-    ties = sparse.coo_array((np.ones(entry.size), (entry, twin)), (int(longest.sum()),) * 2)
+    size = int(entry.max(initial=-1)) + 1
+    ties = sparse.coo_array((np.ones(entry.size), (entry, twin)), (size, size))
     joined = csgraph.connected_components(ties, directed=False)[1] if entry.size else entry
-    return _Entries(holder, joined[entry].astype(np.int64))
+    return Entries(holder, joined[entry].astype(np.int64))
 
 
 def _places(part: PartData, numbers: Indices, wanted: Indices) -> Indices:
@@ -154,23 +200,3 @@ def _places(part: PartData, numbers: Indices, wanted: Indices) -> Indices:
             f"the shared names make x[{one}] and x[{other}] one variable. Use one position for it."
         )
     return np.asarray(pairs[np.searchsorted(pairs[:, 0], wanted), 1])
-
-
-def _partial_sums(
-    rows: _Entries, shared: _Entries, names: list[str], none: bool
-) -> tuple[Indices, np.ndarray, Indices]:
-    """For each holder of each row: its head, whether it has a partial sum, and that one's index.
-
-    The head is the holder nearest the root, so that the sums lie along the tree where they can.
-    """
-    depth = np.zeros(len(names), np.int64)
-    if not none and np.unique(rows.number, return_counts=True)[1].max(initial=0) > 2:
-        agent, index = map(np.concatenate, zip(rows, shared, strict=True))
-        runs = {name: to_runs(index[agent == k]) for k, name in enumerate(names)}
-        depth = take_survey({k: Member(k, 0, 0, 0, "", v, 0, False) for k, v in runs.items()}).depth
-    order = np.lexsort((rows.agent, depth[rows.agent], rows.number))
-    first = np.searchsorted(rows.number[order], rows.number)
-    place = np.argsort(order) - first
-    start = max(rows.number.max(initial=-1), shared.number.max(initial=-1))
-    index = np.where(place > 1, start + np.cumsum(place > 1), rows.number)
-    return rows.agent[order[first]], (place > 0) & (not none), index

@@ -21,7 +21,6 @@ class StandardForm:
     def __init__(self, ties: Coupling, own_rows: int) -> None:
         numbering, (couplings, n) = ties.numbering, ties.A.shape
         slacks, sums = np.flatnonzero(ties.at_most & numbering.heads), numbering.sum_rows
-        signs = np.where(numbering.heads[sums], 1.0, -1.0)
         A, L, added = ties.A_rows.tocoo(), sparse.coo_array(ties.L), n + slacks.size
         soft = L.shape[1]
         rows = A.row, slacks, L.row, sums
@@ -31,7 +30,7 @@ class StandardForm:
             added + L.col,
             added + soft + np.arange(sums.size),
         )
-        values = np.concatenate([A.data, np.ones(slacks.size), L.data, signs])
+        values = np.concatenate([A.data, np.ones(slacks.size), L.data, numbering.sum_signs])
         where, shape = (
             (np.concatenate(rows), np.concatenate(columns)),
             (couplings, added + soft + sums.size),
@@ -48,12 +47,12 @@ class StandardForm:
         """The nodes whose limits the user gave, but for the coupling rows."""
         self.is_row = np.arange(self.size) >= self.variables
         nodes, weights = np.arange(self.size), np.ones(self.size)
-        self._sum_links, self._slack_rows = Links(nodes[self._sums], numbering.sum_slots), slacks
+        sum_links, self._slack_rows = Links(nodes[self._sums], numbering.sum_slots), slacks
         if numbering.by_multipliers:
             links = Links(nodes[self.couplings], ties.rows.slots)
             weights[self.couplings] = ties.row_weights
         else:
-            links = Links(*map(np.append, ties.variables, self._sum_links))
+            links = Links(*map(np.append, ties.variables, sum_links))
             weights[self.x], weights[self._sums] = ties.weights, 0.5
         idle = np.setdiff1d(np.flatnonzero(ties.row_weights == 1), links.slots)
         self.layout = Layout(
@@ -93,7 +92,7 @@ class StandardForm:
     def nodes(self, point: Point) -> tuple[Vector, Vector]:
         """Return the nodes for a user's point, and the bounds' multipliers.
 
-        Slacks and partial sums are left at zero, since their values depend on other agents.
+        Slacks and partial sums are left at zero, since they depend on other agents.
         """
         u, w = np.zeros(self.size), np.zeros(self.size)
         u[self.x], u[self.own_rows], u[self.couplings] = point[:3]
@@ -102,15 +101,13 @@ class StandardForm:
         return u, w
 
     async def complete(self, comm: Communicator, problem: Problem, u: Vector) -> None:
-        """Give the slacks and partial sums the values with which the rows hold best."""
-        ties = self.ties
+        """Give the slacks the values with which the rows hold best.
+
+        The partial sums stay at zero. They are free and linear, so Newton's step does not mind.
+        """
         left = self.coupling @ u[: self.variables] - problem.b
-        if ties.numbering.by_multipliers:
-            await comm.add_up(ties.rows, left)
-        elif ties.numbering.has_sums:
-            u[self._sums] = np.where(ties.numbering.heads, 0, left)[ties.numbering.sum_rows]
-            await comm.add_up(self._sum_links, u)
-            left = self.coupling @ u[: self.variables] - problem.b
+        if self.ties.numbering.by_multipliers or self.ties.numbering.has_sums:
+            await comm.add_up(self.ties.rows, left)
         u[self._slacks] = np.maximum(-left[self._slack_rows], 0)
 
 

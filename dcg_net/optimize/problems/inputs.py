@@ -83,6 +83,13 @@ def mask(value: Any, what: str, size: int) -> np.ndarray:
     return _sized(flags.astype(bool), what, size)
 
 
+class RowNames(dict[Any, int]):
+    """In place of `indices`: names for the coupling rows, in their order, with each one's count."""
+
+    def by_label(self) -> dict[str, int]:
+        return {_label(name): count for name, count in self.items() if count}
+
+
 def shared_positions(shared: Any, n: int) -> dict[str, Indices]:
     """By each name as it is shown, which keeps 7 and "7" apart."""
     if shared is None:

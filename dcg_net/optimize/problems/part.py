@@ -38,6 +38,8 @@ class PartData(Portable):
     """D is −LLᵀ."""
     at_most: np.ndarray
     indices: Indices
+    row_labels: dict[str, int]
+    """If the rows have names: how many each has. Then `indices` only counts them."""
     rows: Indices
     """Which of the rows that were given those are."""
     height: int
@@ -81,7 +83,9 @@ def common_fields(
     if A is None and b is not None and np.size(b):
         raise InputError("b needs A. If this agent has no part in those rows, give A as zeros.")
     A = inputs.rows(A, "A", n)
-    height, has_all_rows = int(A.shape[0]), indices is None
+    height, has_all_rows, labels = int(A.shape[0]), indices is None, {}
+    if isinstance(indices, inputs.RowNames):
+        labels, indices = indices.by_label(), np.arange(sum(indices.values()))
     if not has_all_rows and (indices := as_indices(indices, "indices")).size != height:
         raise InputError(
             f"There are {indices.size} indices but A has {height} rows. Give one for each."
@@ -94,9 +98,9 @@ def common_fields(
         raise InputError("at_most needs A: it says which coupling rows are ≤.")
     shared = inputs.shared_positions(shared, n)
     names = [label.encode() + b"\0" + at.tobytes() for label, at in shared.items()]
-    ties = digest(indices, senses, *names)
+    ties = digest(indices, senses, repr(labels).encode(), *names)
     A, L = A[rows], L[rows]
-    coupling = A, b[rows], L, senses, indices, rows, height, has_all_rows
+    coupling = A, b[rows], L, senses, indices, labels, rows, height, has_all_rows
     return vars(PartData(n, lb, ub, *coupling, shared, ties, digest(A, L), ("lb", "ub")))
 
 
