@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import TracebackType
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, NoReturn, Self, TypeVar, Unpack
 
 from dcg_net.agent.counted import always_counted, counted_with_a_step
 from dcg_net.agent.jobs.job import Call
@@ -18,7 +18,7 @@ from dcg_net.errors import InputError
 from dcg_net.net.loop import new_loop
 from dcg_net.net.threads import start_thread
 from dcg_net.problem.block import Block
-from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.options import SolverKeywords, SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Vector, as_indices, as_numbers, as_vector
@@ -92,7 +92,7 @@ class Agent:
         x0: Any = None,
         step: int | None = None,
         deadline: float | None = None,
-        **options: Any,
+        **options: Unpack[SolverKeywords],
     ) -> Result:
         """Solve with the other agents. `x0` and the result's `x` follow the block's indices."""
         return await Caller(self, step, deadline).solve(block, x0=x0, **options)
@@ -204,7 +204,9 @@ class Caller:
         self._agent, self._began = agent, time.monotonic()
         self._call = Call(as_step(step), as_deadline(deadline), kind=kind, grace=agent._grace)
 
-    async def solve(self, block: Block, *, x0: Any = None, **options: Any) -> Result:
+    async def solve(
+        self, block: Block, *, x0: Any = None, **options: Unpack[SolverKeywords]
+    ) -> Result:
         if not isinstance(block, Block):
             raise InputError(f"solve takes a Block, not a {type(block).__name__}.")
         start = None if x0 is None else as_vector(x0, "x0")

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -24,7 +24,7 @@ from dcg_net.optimize.problems.solution import Solution
 from dcg_net.optimize.record import Line
 from dcg_net.optimize.termination.optimality import Tolerance
 from dcg_net.optimize.warm_start import WarmStart, is_solution
-from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.options import SolverKeywords, SolverOptions
 from dcg_net.values.arrays import ROUNDING, as_vector, as_whole
 from dcg_net.values.checked import checked
 from dcg_net.values.names import counted
@@ -44,7 +44,7 @@ async def solve_qp(
     progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Solution:
     """Solve a QP together with the other agents, each of which calls this with its own part.
 
@@ -72,7 +72,7 @@ async def solve_nlp(
     progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Solution:
     """Find a KKT point together with the other agents, each of which calls this with its own part.
 
@@ -107,7 +107,7 @@ def launch_qp(
     deadline: float | None = None,
     peer_timeout: float | None = None,
     patience: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> dict[str, Solution]:
     """Solve a QP on local daemons, one for each named part. `options` are the solver's.
 
@@ -133,9 +133,9 @@ def launch_qp(
     users = Counter(label for qp in data.values() for label in qp.shared)
     for name, qp in data.items():  # what a daemon logs is not shown
         remark_on_lone_names(name, [label for label in qp.shared if users[label] == 1])
-    options = checked(SolverOptions, options).model_dump()
-    options |= {"max_steps": max_steps, "deadline": deadline}
-    arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}
+    common = checked(SolverOptions, options).model_dump()
+    common |= {"max_steps": max_steps, "deadline": deadline}
+    arguments = {name: {"qp": qp, **common} for name, qp in parts.items()}
     for name, given in (start or {}).items():
         arguments[name]["start"] = given if is_solution(given) else as_vector(given, "start")
     return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)

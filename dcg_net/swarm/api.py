@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 from scipy.sparse.linalg import LinearOperator
 
@@ -11,7 +11,7 @@ from dcg_net.agent.daemon import Progress
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.problem.block import Block, as_blocks, block_state, matrix_digest
 from dcg_net.problem.doubts import doubt
-from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.options import SolverKeywords, SolverOptions
 from dcg_net.solvers.result import Result, join
 from dcg_net.solvers.task import Task
 from dcg_net.solvers.verdict import Account, build_result, unfinished
@@ -61,7 +61,7 @@ class Swarm:
         x0: Any = None,
         deadline: float | None = None,
         progress: Progress | None = None,
-        **options: Any,
+        **options: Unpack[SolverKeywords],
     ) -> Result:
         """Solve from `x0`, a whole vector. `progress` is called now and then with a status.
 
@@ -171,7 +171,7 @@ def solve(
     progress: Progress | None = None,
     peer_timeout: float | None = None,
     patience: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Result:
     """Solve (Σ Sᵢ) x = Σ sᵢ on one local daemon for each block.
 

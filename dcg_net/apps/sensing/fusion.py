@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy.linalg import norm, solve_triangular
@@ -22,7 +22,7 @@ from dcg_net.apps.sensing.network import Coupling, Network
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
 from dcg_net.problem.block import Block
-from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.options import SolverKeywords, SolverOptions
 from dcg_net.solvers.result import Result, Status, with_startup
 from dcg_net.values.arrays import Matrix, Vector, as_dense, as_matrix, as_vector
 from dcg_net.values.checked import checked
@@ -67,7 +67,7 @@ async def fuse(
     x0: Any = None,
     step: int | None = None,
     deadline: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Estimate:
     """Estimate θ from this sensor's y = Mθ + noise, together with all the other sensors.
 
@@ -80,7 +80,7 @@ async def fuse(
 
 
 async def _fuse(
-    agent: Caller, M: Any, y: Any, edges: Iterable[Iterable[str]], x0: Any, options: dict[str, Any]
+    agent: Caller, M: Any, y: Any, edges: Iterable[Iterable[str]], x0: Any, options: SolverKeywords
 ) -> Estimate:
     began = time.perf_counter()
     settings = checked(SolverOptions, options)
