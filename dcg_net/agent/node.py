@@ -7,7 +7,7 @@ import socket
 from typing import Any, TypeVar
 
 from dcg_net.agent.jobs.conductor import Conductor
-from dcg_net.agent.jobs.job import Call, Held
+from dcg_net.agent.jobs.job import Call, HeldAnswer
 from dcg_net.agent.jobs.regroup import Regroup
 from dcg_net.agent.jobs.solve import Keep, Solve
 from dcg_net.agent.jobs.work import Work
@@ -75,7 +75,9 @@ class Node:
     ) -> asyncio.Future[Result]:
         """`kept` is what `keep` got in an earlier life: the answer, if the swarm says so."""
         work = Solve(task, self._solver, self.membership.roster.agents, keep, job)
-        held = Held(kept.solve_id, kept) if kept and kept.block_id == work.digest.hex() else None
+        held = (
+            HeldAnswer(kept.solve_id, kept) if kept and kept.block_id == work.digest.hex() else None
+        )
         task.progress.timed = call.deadline is not None
         outcome = self.jobs.begin(call, work, held, waited)
         self._progress = task.progress

@@ -40,7 +40,7 @@ def command(
     from dcg_net.problem.block import Block
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
-    from dcg_net.solvers.verdict import Account, build_result, unfinished
+    from dcg_net.solvers.verdict import SolveStats, build_result, unfinished
 
     held = Block.load(block)
     start = block_start(x0, held) if x0 else None
@@ -50,7 +50,7 @@ def command(
     def record(path: Path, error: SwarmError) -> None:
         """Even with no word from the daemon, lest an earlier result pass for this job's."""
         task = Task(held, SolverOptions(), start)
-        left = error.result or build_result(task, unfinished(task, error), Account(0, job=job))
+        left = error.result or build_result(task, unfinished(task, error), SolveStats(0, job=job))
         write_part(path, left)
 
     with Client(to, tls, timeout=timeout) as client:

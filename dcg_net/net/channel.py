@@ -19,7 +19,15 @@ from dcg_net.net.topology import Place
 from dcg_net.net.wide_rounds import WideRound
 from dcg_net.net.workers import Workers
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import FoldStep, Lane, Parcels, Records, Rider, StepName, Trouble
+from dcg_net.solvers.collective import (
+    FoldStep,
+    Lane,
+    Parcels,
+    Records,
+    Rider,
+    RiderStatus,
+    StepName,
+)
 from dcg_net.solvers.folding import maximize
 from dcg_net.solvers.reduction import combine, decode, encode
 from dcg_net.values.arrays import Vector
@@ -107,7 +115,7 @@ class Channel:
         number, (parent, children) = self._begin_sum(), self.tree[:2]
         if rider:
             await rider.prepare()
-        total, trouble = encode(records), rider.trouble if rider else Trouble.DECLINED
+        total, trouble = encode(records), rider.trouble if rider else RiderStatus.DECLINED
         below: list[Any] = []
         for k in children:
             theirs, worst, cargo = _unpack(await self._receive(k, number))
@@ -132,7 +140,7 @@ class Channel:
             total = reduce(partial(combine, records), (row[0] for row in rows))
             trouble = max(row[1] for row in rows)
         if rider:
-            rider.end(Trouble(trouble))
+            rider.end(RiderStatus(trouble))
         return decode(records, total)  # type: ignore[no-any-return]
 
     async def gather(self, row: bytes) -> list[bytes]:

@@ -11,13 +11,13 @@ from typing import Any, Protocol
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address, describe
 from dcg_net.net.connection import Connection
+from dcg_net.net.failure_detector import FailureDetector
 from dcg_net.net.handshake import Handshake, Identity
 from dcg_net.net.limits import HANDSHAKE_SECONDS, MAX_OUTSIDERS, MAX_STRANGERS
 from dcg_net.net.link import Link
 from dcg_net.net.log import Log
 from dcg_net.net.messages import Hello, Message, Refusal, Request
 from dcg_net.net.tls import Credentials
-from dcg_net.net.watch import Watch
 
 FIRST_RETRY, LAST_RETRY = 0.05, 1.0
 COURTESY = 0.25
@@ -54,7 +54,7 @@ class Mesh:
         self._credentials, self._listener, self._log = credentials, listener, log
         self._loop = asyncio.get_running_loop()
         self._server: asyncio.Server | None = None
-        self._watch = Watch(self.links, identity.hello.peer_timeout)
+        self._detector = FailureDetector(self.links, identity.hello.peer_timeout)
         self._connections: dict[Connection, None] = {}
         self._strangers: dict[Connection, asyncio.TimerHandle] = {}
         self._wanted: Mapping[str, tuple[str, int] | None] = {}
@@ -86,7 +86,7 @@ class Mesh:
 
     async def close(self) -> None:
         self._wanted = {}
-        self._watch.stop()
+        self._detector.stop()
         if self._server:
             self._server.close()
             self._server = None
@@ -114,7 +114,7 @@ class Mesh:
             return
         link = self.links[hello.incarnation] = Link(connection, hello, self._received)
         connection.on_closed = partial(self._link_closed, link)
-        self._watch.admit(link)
+        self._detector.admit(link)
         self._listener.linked(link)
 
     def _accept(self) -> Connection:

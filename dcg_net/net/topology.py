@@ -45,7 +45,7 @@ class Place:
     """Of its wide indices."""
 
 
-class Survey(NamedTuple):
+class Topology(NamedTuple):
     """The whole swarm's links and trees, with the agents numbered in the order of their names."""
 
     agent: Indices
@@ -70,7 +70,7 @@ class Survey(NamedTuple):
     """Those sets in compressed rows, and beside each holder its parent among them."""
 
 
-def take_survey(members: Mapping[str, Member], around: str | None = None) -> Survey:
+def plan_topology(members: Mapping[str, Member], around: str | None = None) -> Topology:
     """With the tree of only the group `around` that agent, if one is named."""
     names, count = sorted(members), len(members)
     agent, stretch, cuts = _cut([members[name].runs or b"" for name in names])
@@ -104,7 +104,7 @@ def take_survey(members: Mapping[str, Member], around: str | None = None) -> Sur
         trees = holder_trees(graph, list(sets), depth.tolist(), parents.tolist())
         set_parents = np.fromiter(chain(*trees), np.int64)
         graph = _with_links(graph, set_holders, set_parents)
-    return Survey(
+    return Topology(
         agent=agent,
         stretch=stretch,
         cuts=cuts,
@@ -122,23 +122,23 @@ def take_survey(members: Mapping[str, Member], around: str | None = None) -> Sur
     )
 
 
-def find_place(name: str, members: Mapping[str, Member], survey: Survey | None = None) -> Place:
-    names, survey = sorted(members), survey or take_survey(members, name)
-    rank, parents = names.index(name), survey.parents
-    around = survey.adjacent[survey.starts[rank] : survey.starts[rank + 1]].tolist()
+def find_place(name: str, members: Mapping[str, Member], topology: Topology | None = None) -> Place:
+    names, topology = sorted(members), topology or plan_topology(members, name)
+    rank, parents = names.index(name), topology.parents
+    around = topology.adjacent[topology.starts[rank] : topology.starts[rank + 1]].tolist()
     neighbors = sorted(set(around) - {rank})
-    tree = _tree_around(rank, neighbors, survey)
+    tree = _tree_around(rank, neighbors, topology)
     return Place(
         names=names,
         rank=rank,
         neighbors=[names[k] for k in neighbors],
         parent=None if tree.parent is None else names[parents[rank]],
         children=[names[neighbors[k]] for k in tree.children],
-        depth=int(survey.depth[rank]),
-        group=int(survey.group[rank]),
-        leaders=[names[k] for k in survey.leaders],
+        depth=int(topology.depth[rank]),
+        group=int(topology.group[rank]),
+        leaders=[names[k] for k in topology.leaders],
         tree=tree,
-        holder_trees=_holder_trees_around(rank, neighbors, survey),
+        holder_trees=_holder_trees_around(rank, neighbors, topology),
     )
 
 
@@ -150,8 +150,8 @@ def _cut(runs: list[bytes]) -> tuple[Indices, Indices, Indices]:
     return np.repeat(agent, last - first), spread(first, last), cuts
 
 
-def _indices_in(stretches: Indices, survey: Survey) -> Indices:
-    return spread(survey.cuts[stretches], survey.cuts[stretches + 1])
+def _indices_in(stretches: Indices, topology: Topology) -> Indices:
+    return spread(topology.cuts[stretches], topology.cuts[stretches + 1])
 
 
 def _with_links(graph: Matrix, ones: Indices, others: Indices) -> Matrix:
@@ -173,31 +173,33 @@ def _count_subtrees(agent: Indices, stretch: Indices, parents: Indices) -> Indic
     return np.bincount(stretch[is_top])
 
 
-def _holder_trees_around(rank: int, neighbors: list[int], survey: Survey) -> list[HolderTree]:
-    own = survey.stretch[survey.agent == rank]
-    own = own[survey.holder_set[own] != _NOT_WIDE]
-    number, labels, trees = {n: k for k, n in enumerate(neighbors)}, survey.holder_set[own], []
+def _holder_trees_around(rank: int, neighbors: list[int], topology: Topology) -> list[HolderTree]:
+    own = topology.stretch[topology.agent == rank]
+    own = own[topology.holder_set[own] != _NOT_WIDE]
+    number, labels, trees = {n: k for k, n in enumerate(neighbors)}, topology.holder_set[own], []
     for label in np.unique(labels):
-        row, stretches = slice(*survey.set_starts[label : label + 2]), own[labels == label]
-        holders, above = survey.set_holders[row], survey.set_parents[row]
+        row, stretches = slice(*topology.set_starts[label : label + 2]), own[labels == label]
+        holders, above = topology.set_holders[row], topology.set_parents[row]
         tree = HolderTree(
-            entries=_indices_in(stretches, survey),
+            entries=_indices_in(stretches, topology),
             holders=holders.size,
             parent=number.get(int(above[np.searchsorted(holders, rank)])),
             children=[number[k] for k in holders[above == rank].tolist() if k != rank],
-            in_spanning_tree=bool(survey.subtrees[stretches[0]] == 1),
+            in_spanning_tree=bool(topology.subtrees[stretches[0]] == 1),
         )
         trees.append(tree)
     return trees
 
 
-def _tree_around(rank: int, neighbors: list[int], survey: Survey) -> Tree:
-    parents = survey.parents
+def _tree_around(rank: int, neighbors: list[int], topology: Topology) -> Tree:
+    parents = topology.parents
     parent = None if parents[rank] == rank else neighbors.index(int(parents[rank]))
     children = [k for k, other in enumerate(neighbors) if parents[other] == rank]
 
     def held(agents: np.ndarray) -> np.ndarray:
-        return np.bincount(survey.stretch[agents[survey.agent]], minlength=survey.cuts.size) > 0
+        return (
+            np.bincount(topology.stretch[agents[topology.agent]], minlength=topology.cuts.size) > 0
+        )
 
     def crossing_stretches(k: int) -> Indices:
         inside, ancestors = (
@@ -209,13 +211,13 @@ def _tree_around(rank: int, neighbors: list[int], survey: Survey) -> Tree:
         return np.flatnonzero(held(inside) & held(~inside))
 
     def crossing(k: int) -> Indices:
-        return _indices_in(crossing_stretches(k), survey)
+        return _indices_in(crossing_stretches(k), topology)
 
     relay = 0
     if parent is not None:
         ends = (held(np.arange(parents.size) == end) for end in (rank, parents[rank]))
         stretches = crossing_stretches(parent)
-        relay = int(np.diff(survey.cuts)[stretches[~np.logical_and(*ends)[stretches]]].sum())
-    own = survey.stretch[survey.agent == rank]
-    disconnected = _indices_in(own[survey.subtrees[own] > 1], survey)
+        relay = int(np.diff(topology.cuts)[stretches[~np.logical_and(*ends)[stretches]]].sum())
+    own = topology.stretch[topology.agent == rank]
+    disconnected = _indices_in(own[topology.subtrees[own] > 1], topology)
     return Tree(parent, children, disconnected, relay, crossing)

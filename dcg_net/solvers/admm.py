@@ -12,7 +12,7 @@ import numpy as np
 
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.preconditioners.factor import SMALL, Factor
-from dcg_net.solvers.sweep import Sweep
+from dcg_net.solvers.restart_cycle import RestartCycle
 from dcg_net.solvers.vectors import weighted_dot
 from dcg_net.values.arrays import Matrix, Vector, as_dense
 
@@ -38,20 +38,22 @@ class Penalty(NamedTuple):
     """Of Ŝᵢ + ρI."""
 
 
-async def admm(sweep: Sweep, penalties: Sequence[Penalty], s_local: Vector, timed: bool) -> None:
-    """Iterate until ‖r‖ meets the sweep's target, or stalls.
+async def admm(
+    cycle: RestartCycle, penalties: Sequence[Penalty], s_local: Vector, timed: bool
+) -> None:
+    """Iterate until ‖r‖ meets the cycle's target, or stalls.
 
-    It solves for the correction to the sweep's start, so γ⁰ = 0 suits a warm start too. `s_local`
+    It solves for the correction to the cycle's start, so γ⁰ = 0 suits a warm start too. `s_local`
     is this agent's term of the start's residual: for a start at zero, the paper's ŝᵢ.
     """
-    net, S, progress, s = sweep.net, sweep.S, sweep.progress, sweep.r
+    net, S, progress, s = cycle.net, cycle.S, cycle.progress, cycle.r
     multiplicity, weighted = net.overlap.multiplicity, weighted_dot(net.overlap)
     (rho, factor), began = penalties[0], progress.iterations
     rates: list[float] = []
-    start, total = sweep.x, sweep.x.copy()
+    start, total = cycle.x, cycle.x.copy()
     x, gamma, lam, step = np.zeros((4, S.length))
     traded = np.empty((2, S.length))
-    sweep.follow(total, step)
+    cycle.follow(total, step)
 
     async def advance(x: Vector) -> tuple[Vector, float]:
         """The next iterate, and this agent's term of ‖s − Sx‖² for the given one."""
@@ -68,17 +70,17 @@ async def admm(sweep: Sweep, penalties: Sequence[Penalty], s_local: Vector, time
     peak, earlier_peak, moved_at, window_at = 0.0, np.inf, progress.iterations, progress.iterations
     while True:
         iterates, terms = [], []
-        for _ in range(min(TIMED_BATCH if timed else BATCH, sweep.limit - progress.iterations)):
+        for _ in range(min(TIMED_BATCH if timed else BATCH, cycle.limit - progress.iterations)):
             iterates.append(newest)
             newest, term = await advance(newest)
             terms.append(term)
         *squared_norms, late = await net.sum([*terms, progress.overdue])
         for iterate, squared_norm in zip(iterates, squared_norms, strict=True):
             step[:], total[:], x = iterate - x, start + iterate, iterate
-            if sweep.stops(squared_norm):
+            if cycle.stops(squared_norm):
                 return
         if late:
-            sweep.late = late
+            cycle.late = late
             return
         if (
             penalties[1:]

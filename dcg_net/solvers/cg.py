@@ -19,21 +19,21 @@ import numpy as np
 
 from dcg_net.solvers.basis import Basis
 from dcg_net.solvers.preconditioners import Preconditioner
-from dcg_net.solvers.sweep import Sweep
+from dcg_net.solvers.restart_cycle import RestartCycle
 from dcg_net.solvers.vectors import local_dot, updater, weighted_dot
 
 
-async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> None:
-    """Iterate until the recursive ‖r‖ meets the sweep's target, or the method breaks down."""
-    net, S, n, progress = sweep.net, sweep.S, sweep.S.length, sweep.progress
+async def cg(cycle: RestartCycle, M: Preconditioner | None, basis: Basis | None) -> None:
+    """Iterate until the recursive ‖r‖ meets the cycle's target, or the method breaks down."""
+    net, S, n, progress = cycle.net, cycle.S, cycle.S.length, cycle.progress
     dot, weighted = local_dot(net.overlap), weighted_dot(net.overlap)
     add = updater(net.overlap, stack=2)
 
     rows = np.empty((4 if M else 3, n))  # with no preconditioner, u is r
     x, r, u, w = rows[0], rows[1], rows[-2], rows[-1]
     x_r, u_w, p_q = rows[:2].reshape(-1), rows[-2:].reshape(-1), np.zeros(2 * n)
-    x[:], r[:] = sweep.x, -sweep.r
-    sweep.follow(x, p_q[:n])
+    x[:], r[:] = cycle.x, -cycle.r
+    cycle.follow(x, p_q[:n])
     eta_old = sigma = 0.0
     scale = 1.0
     multiply = None if S.is_slow else S.multiply  # saves a coroutine an iteration
@@ -54,7 +54,7 @@ async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> Non
             fewer = weighted(r, r), dot(r, w), progress.overdue
             eta, delta, late = await net.exchange_and_sum(w, fewer)
             squared_norm = eta
-        if eta_old and sweep.stops(squared_norm):
+        if eta_old and cycle.stops(squared_norm):
             return
 
         beta = eta / eta_old if eta_old else 0.0
@@ -65,12 +65,12 @@ async def cg(sweep: Sweep, M: Preconditioner | None, basis: Basis | None) -> Non
                 p_q *= scale
                 scale = 1.0
         add(p_q, -1 / scale, u_w)  # p = u + βp and q = w + βq
-        if sweep.breaks_down(eta, sigma, beta):
+        if cycle.breaks_down(eta, sigma, beta):
             return
         if basis:
             basis.append(r, u, eta)
         add(x_r, scale * eta / sigma, p_q)  # x += αp and r −= αq
         eta_old = eta
         if late:  # the step needed no further round, but its residual would
-            sweep.ends_late()
+            cycle.ends_late()
             return

@@ -41,7 +41,7 @@ class Tree(NamedTuple):
     """The indices that are held on both sides of the link to the parent or a child, ascending."""
 
 
-class Trouble(IntEnum):
+class RiderStatus(IntEnum):
     NONE = 0
     NOT_DEFINITE = 1
     DECLINED = 2
@@ -50,7 +50,7 @@ class Trouble(IntEnum):
 class Rider(Protocol):
     """Work that goes up and down the tree on the frames of a reduction, if all agents bring it."""
 
-    trouble: Trouble
+    trouble: RiderStatus
 
     async def prepare(self) -> None:
         """Before the children are waited for."""
@@ -61,7 +61,7 @@ class Rider(Protocol):
     async def down(self, above: Any) -> list[Any]:
         """From the parent's cargo, or None at a root, to the children's."""
 
-    def end(self, trouble: Trouble) -> None:
+    def end(self, trouble: RiderStatus) -> None:
         """With the worst trouble in the whole swarm."""
 
 

@@ -15,7 +15,7 @@ from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Matrix, largest
 
 
-class Choice(IntEnum):
+class Affordable(IntEnum):
     """The strongest preconditioner that `auto` can afford on a block. The highest holds for all."""
 
     schwarz = 0
@@ -25,28 +25,28 @@ class Choice(IntEnum):
 
 
 @dataclass(frozen=True)
-class Study:
+class MatrixInfo:
     """What looking a matrix over has found."""
 
     S: Matrix
     """In the form that is quickest to multiply with."""
     key: int
     """A digest of the indices and, unless it is an operator, of the matrix."""
-    affordable: Choice
+    affordable: Affordable
     largest: float
 
 
-def study(task: Task, key: int) -> Study:
+def inspect_matrix(task: Task, key: int) -> MatrixInfo:
     """For a large matrix, or an operator, this is a long local step."""
     S, n = task.block.S, task.block.indices.size
     if isinstance(S, LinearOperator):
         probe = np.cos(np.arange(n, dtype=float) ** 2)
         LocalMatrix(S, 0, task.progress).multiply(probe, probe)
-        return Study(S, key, Choice.none, largest(probe))
+        return MatrixInfo(S, key, Affordable.none, largest(probe))
     if n > factor.SMALL and not sparse.issparse(S) and np.count_nonzero(S) < n * n / 10:
         S = sparse.csr_array(S)
-    cheaper = Choice.jacobi if sparse.issparse(S) else Choice.block
-    return Study(S, key, Choice.schwarz if factor.affordable(S) else cheaper, largest(S))
+    cheaper = Affordable.jacobi if sparse.issparse(S) else Affordable.block
+    return MatrixInfo(S, key, Affordable.schwarz if factor.affordable(S) else cheaper, largest(S))
 
 
 class Facts(NamedTuple):

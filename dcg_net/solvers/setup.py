@@ -7,7 +7,7 @@ from functools import partial
 
 from dcg_net.solvers.admm import Penalty, default_rhos
 from dcg_net.solvers.collective import Collective
-from dcg_net.solvers.facts import Choice, Facts, Study
+from dcg_net.solvers.facts import Affordable, Facts, MatrixInfo
 from dcg_net.solvers.preconditioners import Preconditioner, factor
 from dcg_net.solvers.preconditioners.block import block
 from dcg_net.solvers.preconditioners.jacobi import has_even_diagonal, jacobi
@@ -40,23 +40,23 @@ def scaling(largest: float) -> tuple[float, int]:
     return (largest or 1.0, 0) if abs(exponent) < 60 else (magnitude, exponent)
 
 
-def bare(task: Task, found: Study, facts: Facts, name: str) -> Setup:
+def bare(task: Task, info: MatrixInfo, facts: Facts, name: str) -> Setup:
     """With S alone."""
     magnitude, exponent = scaling(facts.largest_S)
-    S = LocalMatrix(found.S, -exponent, task.progress if task.is_operator else None)
+    S = LocalMatrix(info.S, -exponent, task.progress if task.is_operator else None)
     return Setup(S, exponent, name, magnitude)
 
 
-async def build(net: Collective, task: Task, found: Study, facts: Facts, setup: Setup) -> Setup:
+async def build(net: Collective, task: Task, info: MatrixInfo, facts: Facts, setup: Setup) -> Setup:
     """Add the preconditioner that a bare `setup` names, or ADMM's factor."""
     options, name = task.options, setup.name
     automatic_jacobi = (options.preconditioner, name) == ("auto", "jacobi")
-    if automatic_jacobi and await has_even_diagonal(net, found.S):
+    if automatic_jacobi and await has_even_diagonal(net, info.S):
         return replace(setup, name="none")
     if name == "none" and options.method != "admm":
         return setup
     # With an operator anywhere, the digests do not tell whether the entries are the same.
-    steps = Steps(net, None if facts.affordable == Choice.none else setup.key)
+    steps = Steps(net, None if facts.affordable == Affordable.none else setup.key)
     entries, failed = await setup.S.entries(net), False
     try:
         if options.method == "admm":

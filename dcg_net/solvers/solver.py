@@ -17,16 +17,16 @@ from dcg_net.solvers.classic import classic
 from dcg_net.solvers.collective import Collective, StepName
 from dcg_net.solvers.digests import fingerprint, key_of
 from dcg_net.solvers.elimination import along_tree
-from dcg_net.solvers.elimination.along_tree import AlongTree, Factored, Outlook
+from dcg_net.solvers.elimination.along_tree import AlongTree, Factored, TreeFacts
 from dcg_net.solvers.elimination.tree import Pass
-from dcg_net.solvers.facts import Choice, Facts, Study, study
+from dcg_net.solvers.facts import Affordable, Facts, MatrixInfo, inspect_matrix
 from dcg_net.solvers.preconditioners import Preconditioner
 from dcg_net.solvers.preconditioners.factor import SMALL
 from dcg_net.solvers.reduction import Flag
+from dcg_net.solvers.restart_cycle import RestartCycle
 from dcg_net.solvers.setup import Setup, bare, build
 from dcg_net.solvers.start import agree_on_start, rebuild_private
-from dcg_net.solvers.stopping import Referee
-from dcg_net.solvers.sweep import Sweep
+from dcg_net.solvers.stopping import ConvergenceMonitor
 from dcg_net.solvers.system import LocalMatrix
 from dcg_net.solvers.task import NO_START, Task
 from dcg_net.solvers.verdict import Verdict, conclude
@@ -42,62 +42,62 @@ class Solver:
 
     def __init__(self) -> None:
         self.along_tree = AlongTree()
-        self._studied: tuple[bytes, Study] | None = None
+        self._inspected: tuple[bytes, MatrixInfo] | None = None
         self._setup: Setup | None = None
 
     def forget(self) -> None:
-        self._studied = self._setup = None
+        self._inspected = self._setup = None
         self.along_tree.forget(declined=False)
 
-    async def study(self, net: Collective, task: Task) -> Study:
+    async def matrix_info(self, net: Collective, task: Task) -> MatrixInfo:
         digest = task.matrix_digest
-        if self._studied and self._studied[0] == digest and not task.is_operator:
-            return self._studied[1]
-        step = partial(study, task, key := fingerprint(digest))
+        if self._inspected and self._inspected[0] == digest and not task.is_operator:
+            return self._inspected[1]
+        step = partial(inspect_matrix, task, key := fingerprint(digest))
         if task.is_operator:
             return await net.offload(step, "operator")
         small = task.block.indices.size <= SMALL
-        found = step() if small else await net.offload(step, "arithmetic", StepName(key, 0))
-        self._studied = digest, found
-        return found
+        info = step() if small else await net.offload(step, "arithmetic", StepName(key, 0))
+        self._inspected = digest, info
+        return info
 
-    def facts(self, net: Collective, task: Task, found: Study | None) -> Facts:
+    def facts(self, net: Collective, task: Task, info: MatrixInfo | None) -> Facts:
         """There is no study of a matrix that comes after the deadline."""
         block, progress = task.block, task.progress
         prepared = self._setup.key if self._setup and not task.is_operator else 0
         measured = progress.measured.attempt if progress.measured else 0
-        tree = self.along_tree.outlook(net, task, found) if found else Outlook()
+        tree = self.along_tree.facts(net, task, info) if info else TreeFacts()
         return Facts(
             prepared,
             measured,
             tree.eliminated,
             tree.rung,
-            int(found.affordable if found else Choice.none),
+            int(info.affordable if info else Affordable.none),
             int(tree.fit),
             int(tree.relayed_fit),
             net.tree.relay,
-            found.largest if found else 0.0,
+            info.largest if info else 0.0,
             largest(block.s),
             block.size,
             block.indices.size,
             task.headway,
             progress.timed,
-            key_of(found and found.key, net.overlap.name),
+            key_of(info and info.key, net.overlap.name),
         )
 
     async def solve(
         self,
         net: Collective,
         task: Task,
-        found: Study,
+        info: MatrixInfo,
         facts: Facts,
-        ridden: Pass | None,
+        first_pass: Pass | None,
         enter: Callable[[str], object],
     ) -> Verdict:
-        """`ridden` is a first pass that the agreement carried. `enter` hears of each phase."""
+        """`first_pass` is a first pass that the agreement carried. `enter` hears of each phase."""
         options, progress = task.options, task.progress
         enter("setup")
-        setup, tree = await self._begin(net, task, found, facts, ridden)
+        setup, tree = await self._begin(net, task, info, facts, first_pass)
         progress.preconditioner = setup.name
         enter("iterate")
         s_local, x0 = await _start(net, task, setup.exponent, facts, with_x0=True)
@@ -105,41 +105,41 @@ class Solver:
             await rebuild_private(net, setup.S, s_local, x0)
         progress.resume(x0, max(facts.furthest, 0))
         limit = 0 if setup.not_definite else options.iteration_limit(facts.size)
-        referee = Referee(net, setup.S, progress, facts.length, limit)
+        monitor = ConvergenceMonitor(net, setup.S, progress, facts.length, limit)
         # With no preconditioner, an agent tells nobody its diagonal.
         by_rows = (
-            options.method == "cg" and setup.name != "none" and facts.affordable != Choice.none
+            options.method == "cg" and setup.name != "none" and facts.affordable != Affordable.none
         )
         guess, free = (
             (tree.guess, tree.has_free_directions(facts.size, x0)) if tree else (None, False)
         )
-        await referee.open(s_local, x0, guess, free, by_rows, *_tolerances(net, task))
+        await monitor.open(s_local, x0, guess, free, by_rows, *_tolerances(net, task))
 
         if tree:
-            await referee.refine(tree.apply)
+            await monitor.refine(tree.apply)
             asked_for = options.preconditioner == "tree"
-            suffices = tree.exact and (asked_for or not referee.drifts)
-            needs_more = not (suffices or referee.is_done)
+            suffices = tree.exact and (asked_for or not monitor.drifts)
+            needs_more = not (suffices or monitor.is_done)
             if net.groups > 1:  # a set-up has rounds of the whole swarm
                 needs_more = (await net.reduce(Flag(needs_more)))[0].anywhere
             if needs_more:
                 enter("setup")
-                setup = await self._set_up(net, task, found, facts, "schwarz")
+                setup = await self._set_up(net, task, info, facts, "schwarz")
                 enter("iterate")
             setup = _with_tree(setup, tree, asked_for)
             progress.preconditioner = setup.name
 
-        def method(sweep: Sweep) -> Coroutine[Any, Any, None]:
+        def method(cycle: RestartCycle) -> Coroutine[Any, Any, None]:
             if setup.penalties:
                 cold = x0 is None and progress.iterations == 0
-                terms = s_local if cold else sweep.r / net.overlap.multiplicity
-                return admm(sweep, setup.penalties, terms, facts.timed)
+                terms = s_local if cold else cycle.r / net.overlap.multiplicity
+                return admm(cycle, setup.penalties, terms, facts.timed)
             basis = Basis(net.overlap, facts.length) if options.reorthogonalize else None
-            return (cg if options.method == "cg" else classic)(sweep, setup.M, basis)
+            return (cg if options.method == "cg" else classic)(cycle, setup.M, basis)
 
         if not setup.not_definite:
-            await referee.run(method)
-        ending, cause = referee.ending(), ""
+            await monitor.run(method)
+        ending, cause = monitor.ending(), ""
         if setup.not_definite and ending.status != "converged":
             ending = ending._replace(status="indefinite")
             if options.method == "admm":
@@ -149,14 +149,14 @@ class Solver:
         return await conclude(net, task, ending, facts, setup.name, cause)
 
     async def _begin(
-        self, net: Collective, task: Task, found: Study, facts: Facts, ridden: Pass | None
+        self, net: Collective, task: Task, info: MatrixInfo, facts: Facts, first_pass: Pass | None
     ) -> tuple[Setup, Factored | None]:
         if not along_tree.is_chosen(task.options, facts):
             self.along_tree.forget(declined=along_tree.is_wanted(task.options))
         else:
-            setup = bare(task, found, facts, "tree")
+            setup = bare(task, info, facts, "tree")
             try:
-                tree = await self.along_tree.factor(net, task, found, facts, setup, ridden)
+                tree = await self.along_tree.factor(net, task, info, facts, setup, first_pass)
             except MemoryError:
                 raise InputError(lighter("cg", "tree", task.block.indices.size)) from None
             if tree:
@@ -164,11 +164,11 @@ class Solver:
                 return setup, tree
             if task.options.preconditioner == "tree":
                 return replace(setup, not_definite=net.names), None
-        name = task.options.resolve(Choice(facts.affordable).name)
-        return await self._set_up(net, task, found, facts, name), None
+        name = task.options.resolve(Affordable(facts.affordable).name)
+        return await self._set_up(net, task, info, facts, name), None
 
     async def _set_up(
-        self, net: Collective, task: Task, found: Study, facts: Facts, name: str
+        self, net: Collective, task: Task, info: MatrixInfo, facts: Facts, name: str
     ) -> Setup:
         """Build the preconditioner or ADMM's factor, unless all agents still have theirs."""
         options = task.options
@@ -176,9 +176,9 @@ class Solver:
         key = key_of(*what)
         if self._setup and facts.prepared == key:
             return self._setup
-        self._setup, setup = None, replace(bare(task, found, facts, name), key=key)
+        self._setup, setup = None, replace(bare(task, info, facts, name), key=key)
         try:
-            setup = await build(net, task, found, facts, setup)
+            setup = await build(net, task, info, facts, setup)
         except MemoryError:
             raise InputError(lighter(options.method, name, task.block.indices.size)) from None
         self._setup = None if task.is_operator else setup
@@ -202,7 +202,7 @@ def _with_tree(setup: Setup, tree: Factored, asked_for: bool) -> Setup:
     return replace(setup, M=M, name="tree")
 
 
-async def wind_up(net: Collective, task: Task, facts: Facts, multiply: bool) -> Verdict:
+async def solve_past_deadline(net: Collective, task: Task, facts: Facts, multiply: bool) -> Verdict:
     """Past the deadline: no set-up and no iteration, but the best point whose residual is known.
 
     If even one product takes too long to `multiply`, that is the starting point, or else zero.
@@ -210,10 +210,12 @@ async def wind_up(net: Collective, task: Task, facts: Facts, multiply: bool) -> 
     progress, known = task.progress, task.progress.measured if facts.measured else None
     s_local, x0 = await _start(net, task, 0, facts, with_x0=multiply)
     progress.resume(x0, max(facts.furthest, 0))
-    referee = Referee(net, LocalMatrix(task.block.S, 0, progress), progress, facts.length, 0)
-    await referee.open(s_local, x0, None, False, False, *_tolerances(net, task))
+    monitor = ConvergenceMonitor(
+        net, LocalMatrix(task.block.S, 0, progress), progress, facts.length, 0
+    )
+    await monitor.open(s_local, x0, None, False, False, *_tolerances(net, task))
     name = progress.preconditioner or "none"
-    return await conclude(net, task, referee.settle(known), facts, name)
+    return await conclude(net, task, monitor.settle(known), facts, name)
 
 
 async def _start(

@@ -1,7 +1,7 @@
 """Deciding how a solve has ended. Only a true residual ever counts as convergence.
 
-A method runs in sweeps. After each, s − Sx is computed afresh. If that is too large, the next
-sweep starts from the best iterate so far, until sweeps stop paying or the last search direction
+A method runs in cycles. After each, s − Sx is computed afresh. If that is too large, the next
+cycle starts from the best iterate so far, until cycles stop paying or the last search direction
 proves S indefinite or the system inconsistent.
 """
 
@@ -14,16 +14,16 @@ import numpy as np
 from dcg_net.solvers.collective import Collective
 from dcg_net.solvers.preconditioners import Preconditioner
 from dcg_net.solvers.residuals import Iterate, Residuals
+from dcg_net.solvers.restart_cycle import RestartCycle
 from dcg_net.solvers.result import Status
-from dcg_net.solvers.sweep import Sweep
 from dcg_net.solvers.system import LocalMatrix
-from dcg_net.solvers.task import Measured, Progress
+from dcg_net.solvers.task import MeasuredPoint, Progress
 from dcg_net.values.arrays import Vector
 
 EPSILON = float(np.finfo(float).eps)
 
-IDLE_SWEEPS = 2
-"""After this many sweeps in a row that each gain under a tenth, the solve has stagnated."""
+IDLE_CYCLES = 2
+"""After this many cycles in a row that each gain under a tenth, the solve has stagnated."""
 
 ROW_SLACK = 100
 """With its rows scaled, the relative residual may be this many times the tolerance."""
@@ -32,18 +32,18 @@ DIRECT_GAIN = 100
 """While a pass along the tree cuts the residual this many times, CG has nothing to add to it."""
 
 
-class Ending(NamedTuple):
+class GroupOutcome(NamedTuple):
     status: Status
     x: Vector
     norm: float
     rhs_norm: float
-    longest: Sweep | None = None
+    longest: RestartCycle | None = None
     doubt: float = 0.0
     """The relative residual with scaled rows, if it has stayed too large."""
 
 
-class Referee:
-    """Runs sweeps on one group's system, and judges them. `open` comes first, and `ending` last."""
+class ConvergenceMonitor:
+    """Runs cycles on one group's system, and judges them. `open` comes first, and `ending` last."""
 
     def __init__(
         self, net: Collective, S: LocalMatrix, progress: Progress, length: int, limit: int
@@ -51,7 +51,7 @@ class Referee:
         self._net, self._S, self._progress, self._limit = net, S, progress, limit
         self._residuals = Residuals(net, S, progress, length)
         self._status: Status = "max_iterations"
-        self._longest: Sweep | None = None
+        self._longest: RestartCycle | None = None
         self._is_direct = False
         self._guess: Vector | None = None
         self.drifts = False
@@ -88,7 +88,9 @@ class Referee:
             if x0 is not None:
                 self._best = measured[0] if isfinite(measured[0].norm) else zero
                 x = np.ldexp(self._best.x, progress.exponent)
-                progress.measured = Measured(progress.attempt, x, self._best.norm * progress.unit)
+                progress.measured = MeasuredPoint(
+                    progress.attempt, x, self._best.norm * progress.unit
+                )
         progress.x = self._best.x
         progress.norms[progress.iterations :] = [self._best.norm]
         if guess is not None and progress.iterations < self._limit:
@@ -110,25 +112,25 @@ class Referee:
             self._step_to(following)
             self._is_direct = following.norm <= start.norm / DIRECT_GAIN
 
-    async def run(self, method: Callable[[Sweep], Coroutine[Any, Any, None]]) -> None:
+    async def run(self, method: Callable[[RestartCycle], Coroutine[Any, Any, None]]) -> None:
         progress, measure, idle = self._progress, self._residuals.measure, 0
         while not self.is_done:
             start = self._best
-            sweep = Sweep(
+            cycle = RestartCycle(
                 self._net, self._S, *start[:3], self._target(start), self._limit, progress
             )
-            await self._net.repeat(method(sweep))
-            if self._longest is None or len(sweep.alphas) > len(self._longest.alphas):
-                self._longest = sweep
-            self._consider(last := await measure(sweep.x))
-            if sweep.late:
+            await self._net.repeat(method(cycle))
+            if self._longest is None or len(cycle.alphas) > len(self._longest.alphas):
+                self._longest = cycle
+            self._consider(last := await measure(cycle.x))
+            if cycle.late:
                 progress.norms[-1] = last.norm
             if self._is_good(self._best):
                 break
             # When time is short, the kept iterate is measured only if it promises to be better.
-            promising = sweep.best_norm < 0.99 * self._best.norm
-            if sweep.best is not None and (promising or not sweep.late):
-                self._consider(await measure(sweep.best))
+            promising = cycle.best_norm < 0.99 * self._best.norm
+            if cycle.best is not None and (promising or not cycle.late):
+                self._consider(await measure(cycle.best))
             best, met = self._best, self._best.norm <= self._tolerance
             if progress.iterations >= self._limit:
                 # CG's residual is not monotone, and the last iterate has the least error.
@@ -140,22 +142,22 @@ class Referee:
                 best.by_rows <= 0.9 * start.by_rows if by_rows else best.norm <= 0.9 * start.norm
             )
             idle = 0 if gained else idle + 1
-            fault = None if met else await self._diagnose([sweep.direction, last.x - start.x])
-            if fault or idle >= IDLE_SWEEPS:
+            fault = None if met else await self._diagnose([cycle.direction, last.x - start.x])
+            if fault or idle >= IDLE_CYCLES:
                 self._status = fault or "stagnated"
                 break
 
-    def ending(self) -> Ending:
+    def ending(self) -> GroupOutcome:
         best, zero, status = self._best, self._zero, self._status
         self._progress.norms[-1] = best.norm
         if best.norm <= self._tolerance:
             doubt = 0.0 if self._is_good(best) else best.by_rows / (zero.by_rows or 1)
-            return Ending("converged", best.x, best.norm, zero.norm, self._longest, doubt)
+            return GroupOutcome("converged", best.x, best.norm, zero.norm, self._longest, doubt)
         if status == "max_iterations" and self._progress.iterations < self._limit:
             status = "deadline"
-        return Ending(status, best.x, best.norm, zero.norm, self._longest)
+        return GroupOutcome(status, best.x, best.norm, zero.norm, self._longest)
 
-    def settle(self, known: Measured | None) -> Ending:
+    def settle(self, known: MeasuredPoint | None) -> GroupOutcome:
         """With no time to iterate: the best of the start, a point that is `known`, and zero."""
         progress, zero = self._progress, self._zero
         self._consider(zero)

@@ -15,7 +15,7 @@ from dcg_net.values.arrays import Vector
 NO_START, GIVEN_START = -2, -1
 
 
-class Measured(NamedTuple):
+class MeasuredPoint(NamedTuple):
     """A starting point and its true residual, in the user's units."""
 
     attempt: int
@@ -38,7 +38,7 @@ class Progress:
     """The one that ran, once it is set up."""
     attempt: int = 0
     """The same at all agents, and new with each attempt."""
-    measured: Measured | None = None
+    measured: MeasuredPoint | None = None
     timed: bool = False
     """Whether this agent has a deadline."""
     overdue: float = 0.0

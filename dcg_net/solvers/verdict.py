@@ -10,10 +10,10 @@ import numpy as np
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.solvers.advice import advice, relay_hint, row_warning
 from dcg_net.solvers.collective import Collective
-from dcg_net.solvers.facts import Choice, Facts
+from dcg_net.solvers.facts import Affordable, Facts
 from dcg_net.solvers.lanczos import condition_estimate
 from dcg_net.solvers.result import STATUS_CODES, Result, Status, worst
-from dcg_net.solvers.stopping import Ending
+from dcg_net.solvers.stopping import GroupOutcome
 from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Vector, largest
 
@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
 
 @dataclass
-class Account:
+class SolveStats:
     """What a solve cost at this agent, and what it belongs to."""
 
     agents: int
@@ -55,7 +55,7 @@ class Account:
     job: str = ""
 
 
-def build_result(task: Task, verdict: Verdict, account: Account) -> Result:
+def build_result(task: Task, verdict: Verdict, stats: SolveStats) -> Result:
     """Every agent's result is made here, and is not changed afterwards."""
     return Result(
         x=verdict.x,
@@ -71,7 +71,7 @@ def build_result(task: Task, verdict: Verdict, account: Account) -> Result:
         preconditioner=verdict.preconditioner,
         condition_estimate=verdict.condition,
         exact_relay=verdict.exact_relay,
-        **vars(account),
+        **vars(stats),
     )
 
 
@@ -86,19 +86,24 @@ def unfinished(task: Task, error: SwarmError) -> Verdict:
 
 
 async def conclude(
-    net: Collective, task: Task, ending: Ending, facts: Facts, preconditioner: str, cause: str = ""
+    net: Collective,
+    task: Task,
+    ending: GroupOutcome,
+    facts: Facts,
+    preconditioner: str,
+    cause: str = "",
 ) -> Verdict:
     """`cause` replaces the usual advice on a status other than converged."""
-    options, progress, sweep = task.options, task.progress, ending.longest
+    options, progress, cycle = task.options, task.progress, ending.longest
     x = np.ldexp(ending.x, progress.exponent)
     if abs(progress.exponent) > 200:
         _require_representable(x, ending.x)
     status, norm, rhs_norm = ending.status, ending.norm, ending.rhs_norm
     history, doubt = task.history(), ending.doubt
     condition = 1.0 if progress.iterations and options.method != "admm" else None
-    if sweep and (task.estimate_condition or net.groups > 1):
-        condition = condition_estimate(sweep.alphas, sweep.betas)
-    elif sweep:
+    if cycle and (task.estimate_condition or net.groups > 1):
+        condition = condition_estimate(cycle.alphas, cycle.betas)
+    elif cycle:
         condition = None
 
     if net.groups > 1:
@@ -124,7 +129,7 @@ async def conclude(
         message = cause
     elif doubt and status == "converged":
         message += row_warning(doubt)
-    elif facts.affordable == Choice.schwarz:
+    elif facts.affordable == Affordable.schwarz:
         message += relay_hint(options, status, steps, facts.exact_relay)
     figures = norm * progress.unit, relative, condition, facts.exact_relay
     return Verdict(status, message, x, history, steps, facts.size, preconditioner, *figures)

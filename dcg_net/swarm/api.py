@@ -14,7 +14,7 @@ from dcg_net.problem.doubts import doubt
 from dcg_net.solvers.options import SolverKeywords, SolverOptions
 from dcg_net.solvers.result import Result, join
 from dcg_net.solvers.task import Task
-from dcg_net.solvers.verdict import Account, build_result, unfinished
+from dcg_net.solvers.verdict import SolveStats, build_result, unfinished
 from dcg_net.swarm.answers import call_off, gather_answers
 from dcg_net.swarm.arguments import check_count, check_names, check_progress, local_timeouts
 from dcg_net.swarm.daemons import Daemons
@@ -154,7 +154,7 @@ class Swarm:
 
 def _salvage(tasks: list[Task], answers: dict[int, Any], failure: SwarmError) -> Result:
     """The furthest iterate that the daemons have left, and elsewhere the starting point."""
-    account = Account(len(tasks))
+    account = SolveStats(len(tasks))
     parts = [(build_result(t, unfinished(t, failure), account), t.block.indices) for t in tasks]
     for k, answer in answers.items():
         if isinstance(reached := getattr(answer, "result", answer), Result):

@@ -22,7 +22,7 @@ from dcg_net.net import codec
 from dcg_net.net.loop import allow_open_files
 from dcg_net.net.messages import Member
 from dcg_net.net.roster import digest_of
-from dcg_net.net.topology import take_survey
+from dcg_net.net.topology import plan_topology
 from dcg_net.problem.overlap import to_runs
 from dcg_net.swarm import orders
 from dcg_net.values.arrays import Indices
@@ -104,9 +104,9 @@ class Daemons:
     def _describe(self) -> None:
         """Work out once what each daemon would work out alike. They inherit it from the nursery."""
         members = {entry.name: entry for entry in self._entries.values()}
-        survey = None if any(m.runs is None for m in members.values()) else take_survey(members)
+        topology = None if any(m.runs is None for m in members.values()) else plan_topology(members)
         columns = list(zip(*members.values(), strict=True))
-        swarm = codec.pack([columns, digest_of(members.values()), survey])
+        swarm = codec.pack([columns, digest_of(members.values()), topology])
         try:
             self._control.sendall(len(swarm).to_bytes(8) + swarm)
         except OSError:

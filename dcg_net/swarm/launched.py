@@ -24,7 +24,7 @@ from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net import codec
 from dcg_net.net.loop import new_loop
 from dcg_net.net.messages import Member, Ping, read_message
-from dcg_net.net.topology import Survey, find_place
+from dcg_net.net.topology import Topology, find_place
 from dcg_net.net.workers import Workers
 from dcg_net.problem.block import Block, restore_block
 from dcg_net.problem.overlap import read_runs, spread, to_runs
@@ -42,12 +42,12 @@ class Introduction(NamedTuple):
 
     entries: list[Member]
     digest: int
-    survey: Survey | None
+    topology: Topology | None
 
     @classmethod
     def read(cls, data: bytes) -> Self:
-        columns, digest, survey = codec.unpack(data)
-        return cls(list(map(Member, *columns)), digest, survey and Survey(*survey))
+        columns, digest, topology = codec.unpack(data)
+        return cls(list(map(Member, *columns)), digest, topology and Topology(*topology))
 
 
 class _Launched(asyncio.Protocol):

@@ -7,19 +7,19 @@ import runpy
 import signal
 import sys
 
-from dcg_net.solvers.sweep import Sweep
+from dcg_net.solvers.restart_cycle import RestartCycle
 
 ITERATION = 50
 
 
-def stops(sweep, squared_norm, original=Sweep.stops):
-    verdict = original(sweep, squared_norm)
-    if sweep.progress.iterations == ITERATION:
+def stops(cycle, squared_norm, original=RestartCycle.stops):
+    verdict = original(cycle, squared_norm)
+    if cycle.progress.iterations == ITERATION:
         signal.raise_signal(signal.SIGSTOP)
     return verdict
 
 
 if __name__ == "__main__":
-    Sweep.stops = stops
+    RestartCycle.stops = stops
     sys.argv = sys.argv[3:]
     runpy.run_module("dcg_net", run_name="__main__")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from dcg_net.net.holders import FANOUT, MAX_PAIRWISE
 from dcg_net.net.messages import Member
-from dcg_net.net.topology import find_place, take_survey
+from dcg_net.net.topology import find_place, plan_topology
 from dcg_net.problem.overlap import to_runs
 from tests.problems import WIDE
 
@@ -24,7 +24,7 @@ def roster(index_sets):
 
 def places(index_sets):
     members = roster(index_sets)
-    survey = take_survey(members)
+    survey = plan_topology(members)
     return [find_place(name, members, survey) for name in members]
 
 

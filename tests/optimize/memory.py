@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from dcg_net.agent.jobs.optimize import Settings, SolveNLP, SolveQP
-from dcg_net.agent.jobs.work import Haste, NewIndices
+from dcg_net.agent.jobs.work import NewIndices, SkippedStages
 from dcg_net.apps import QP, split_qp
 from dcg_net.net.rounds import Traffic
 from dcg_net.optimize.problems.part import data_of
@@ -25,9 +25,9 @@ def _links(held):
 
 
 async def _attempt(work, net, solve_id):
-    (facts,) = await net.reduce(await work.facts(net, Haste.NONE), rider=work.rider)
+    (facts,) = await net.reduce(await work.facts(net, SkippedStages.NONE), rider=work.rider)
     try:
-        return await work.perform(net, facts, Haste.NONE, solve_id)
+        return await work.perform(net, facts, SkippedStages.NONE, solve_id)
     except NewIndices:
         return None
 

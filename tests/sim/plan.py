@@ -8,7 +8,7 @@ import networkx as nx
 
 from dcg_net.net.holders import MAX_PAIRWISE
 from dcg_net.net.messages import Member
-from dcg_net.net.topology import find_place, take_survey
+from dcg_net.net.topology import find_place, plan_topology
 from dcg_net.problem.overlap import to_runs
 from dcg_net.solvers.preconditioners.factor import SMALL
 from tests.problems import random_blocks
@@ -99,7 +99,7 @@ class Plan:
         """The links of a job. Of a wide index's holders, only the product can say which."""
         runs = {n: to_runs(b.indices) for n, b in zip(self.names, self.jobs[job][0], strict=True)}
         members = {name: Member(name, 0, 0, 0, "", held, 0, False) for name, held in runs.items()}
-        survey = take_survey(members)
+        survey = plan_topology(members)
         linked = {name: find_place(name, members, survey).neighbors for name in self.names}
         graph = nx.empty_graph(self.names)
         graph.add_edges_from(p for p in itertools.combinations(linked, 2) if p[1] in linked[p[0]])

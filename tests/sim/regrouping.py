@@ -94,7 +94,7 @@ class RegroupingWorld(LastingWorld):
         members = [one for one in memberships.values() if one.roster.knows_names]
         staying = set(self.plan.names) - self.left - self.lost
         for name, one in memberships.items():
-            roster, known = one.roster, {*one.join, *one.regrouping.doorstep.addresses}
+            roster, known = one.roster, {*one.join, *one.regrouping.join_request.addresses}
             if roster.knows_names:
                 known.update(member.address for member in roster.members.values())
             ahead = [m for m in members if one not in members or m.roster.number > roster.number]

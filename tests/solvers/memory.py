@@ -8,9 +8,9 @@ import numpy as np
 
 from dcg_net.net.messages import Member
 from dcg_net.net.rounds import Traffic
-from dcg_net.net.topology import find_place, take_survey
+from dcg_net.net.topology import find_place, plan_topology
 from dcg_net.problem.overlap import find_overlap, to_runs
-from dcg_net.solvers.collective import Trouble
+from dcg_net.solvers.collective import RiderStatus
 from dcg_net.solvers.folding import fold_wide, maximize
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.reduction import combine, decode, encode
@@ -18,7 +18,7 @@ from dcg_net.solvers.result import join
 from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.stopwatch import Stopwatch
 from dcg_net.solvers.task import Task
-from dcg_net.solvers.verdict import Account, build_result
+from dcg_net.solvers.verdict import SolveStats, build_result
 from dcg_net.values.names import numbered
 
 
@@ -109,7 +109,7 @@ def ride(nets, riders):
         net.overlap.name: (net.place, rider) for net, rider in zip(nets, riders, strict=True)
     }
     order, cargo = sorted(by_name, key=lambda name: by_name[name][0].depth), {}
-    trouble = Trouble.NONE if all(riders) else Trouble.DECLINED
+    trouble = RiderStatus.NONE if all(riders) else RiderStatus.DECLINED
     for name in reversed(order):
         place, rider = by_name[name]
         if not trouble:
@@ -168,18 +168,18 @@ def answers(nets, requests):
 
 async def _agent(net, block, options, x0):
     solver, task = Solver(), Task(block, options, None if x0 is None else x0[block.indices])
-    study = await solver.study(net, task)
-    ridden = solver.along_tree.ride(net, task, study)
-    (facts,) = await net.reduce(solver.facts(net, task, study), rider=ridden)
-    verdict = await solver.solve(net, task, study, facts, ridden, lambda phase: None)
-    return build_result(task, verdict, Account(len(net.names)))
+    info = await solver.matrix_info(net, task)
+    first_pass = solver.along_tree.ride(net, task, info)
+    (facts,) = await net.reduce(solver.facts(net, task, info), rider=first_pass)
+    verdict = await solver.solve(net, task, info, facts, first_pass, lambda phase: None)
+    return build_result(task, verdict, SolveStats(len(net.names)))
 
 
 def connect(indices):
     """A collective for each agent's name and indices."""
     runs = {name: to_runs(held) for name, held in indices.items()}
     members = {name: Member(name, 0, 0, 0, "", held, 0, False) for name, held in runs.items()}
-    survey, nets = take_survey(members), []
+    survey, nets = plan_topology(members), []
     for name, held in indices.items():
         place = find_place(name, members, survey)
         others = [(other, runs[other]) for other in place.neighbors]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dcg_net.agent.jobs.order import Key
-from dcg_net.agent.jobs.work import Haste, Work
+from dcg_net.agent.jobs.work import SkippedStages, Work
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.solvers.digests import key_of
@@ -29,6 +29,7 @@ class _Position(NamedTuple):
     first_inputs: Max[list[int]]
     """The `Agreement.inputs` of an earlier attempt, where they alone identify the job."""
     haste: Max[int]
+    """The `SkippedStages`. A checksum of the fields' names is sent, so this one keeps its own."""
     digests: Checksum
     digests_by_rank: Checksum
 
@@ -63,16 +64,16 @@ class Agreement:
         self,
         net: Channel,
         work: Work[object],
-        haste: Haste,
+        skipped: SkippedStages,
         newcomer: bool,
         restarted: Collection[str],
-    ) -> tuple[Any, Haste]:
-        """Return the swarm's facts, and the greatest haste of any agent.
+    ) -> tuple[Any, SkippedStages]:
+        """Return the swarm's facts, and the greatest skipped of any agent.
 
         A `newcomer` without steps, that any agent knows to be among the `restarted`, has lost count
         of the calls. It takes the call's number from the others.
         """
-        facts = await work.facts(net, haste)
+        facts = await work.facts(net, skipped)
         terms, own = key_of(self.terms), int.from_bytes(work.digest) % PRIME
         while True:
             # A step or an id names its job. Otherwise only an unchanged block shows that an agent
@@ -80,7 +81,7 @@ class Agreement:
             named = self.key.is_stepped or self.key.is_submitted
             first = self.inputs if self.inputs and not named else []
             key, weighted = [*self.key], own * (net.place.rank + 1) % PRIME
-            position = _Position(key, key, terms, first, int(haste), own, weighted)
+            position = _Position(key, key, terms, first, int(skipped), own, weighted)
             swarm, agreed = await net.reduce(position, facts, rider=work.rider)
             latest, first = Key(*swarm.latest), swarm.first_inputs
             inputs = [swarm.digests, swarm.digests_by_rank]
@@ -93,7 +94,7 @@ class Agreement:
             else:
                 self.inputs = inputs
                 self.refused.clear()
-                return agreed, Haste(swarm.haste)
+                return agreed, SkippedStages(swarm.haste)
 
     async def _catch_up(
         self, net: Channel, latest: Key, newcomer: bool, restarted: Collection[str]

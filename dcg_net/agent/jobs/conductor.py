@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 from dcg_net.agent.jobs import absence
 from dcg_net.agent.jobs.absence import Absences, as_error
 from dcg_net.agent.jobs.agreement import Agreement, Behind, Refused
-from dcg_net.agent.jobs.job import Call, Held, Job, Move, Stage
+from dcg_net.agent.jobs.job import Call, HeldAnswer, Job, Stage, Trigger
 from dcg_net.agent.jobs.order import Key, Order
 from dcg_net.agent.jobs.timekeeper import Timekeeper
-from dcg_net.agent.jobs.work import Haste, NewIndices, Work
+from dcg_net.agent.jobs.work import NewIndices, SkippedStages, Work
 from dcg_net.agent.membership import events
 from dcg_net.agent.membership.membership import Membership
 from dcg_net.agent.membership.standing import Standing
@@ -43,23 +43,23 @@ class Conductor:
         self._loop = asyncio.get_running_loop()
         self._call: Call | None = None
         self._order = Order()
-        self._bad_news: Stop | None = None
+        self._drop_notice: Stop | None = None
         self._time = Timekeeper(membership, settings, lambda: self.job, self.stop_all)
         self._context = quiet_context()
         membership.listeners.append(self._handle)
-        membership.regrouping.assembly.is_at_job = lambda: self.job is not None
+        membership.regrouping.paxos.is_at_job = lambda: self.job is not None
 
     # Calls.
 
     def begin(
-        self, call: Call, work: Work[T], held: Held | None = None, waited: float = 0.0
+        self, call: Call, work: Work[T], held: HeldAnswer | None = None, waited: float = 0.0
     ) -> asyncio.Future[T]:
         """Start the next job of a call that was made `waited` seconds ago.
 
         `held` is an answer from an earlier life, which counts if the swarm says so.
         """
         membership, now = self._membership, self._loop.time()
-        key = self._take_up(call, now - waited)
+        key = self._accept(call, now - waited)
         agreement = Agreement(key, f"{call.kind} {work.terms}".lstrip())
         clock = self._time.clock_for(call, key)
         job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
@@ -67,7 +67,7 @@ class Conductor:
         if held:
             self._handle(events.Finished(membership.gossip.finished))
         if self.job:
-            self._check_prospects(job)
+            self._fail_if_impossible(job)
         if self.job:
             if key.is_stepped and not smooth:
                 membership.gossip.hurry()
@@ -78,7 +78,7 @@ class Conductor:
     def open_call(self, call: Call) -> Key:
         """Take up a call that has no job, and return the next one's key. It counts with a step."""
         if call.step is not None:
-            return self._take_up(call, self._loop.time()).following()
+            return self._accept(call, self._loop.time()).following()
         if self._call:
             raise InputError(_BUSY)
         self._call = call
@@ -90,9 +90,9 @@ class Conductor:
             self._membership.new_epoch()
         return self.job is None or self.job.is_gathering
 
-    def take_bad_news(self) -> Stop | None:
+    def take_drop_notice(self) -> Stop | None:
         """That this agent was dropped, if no call has said so yet."""
-        news, self._bad_news = self._bad_news, None
+        news, self._drop_notice = self._drop_notice, None
         return news
 
     def missed_step(self, key: Key, reached: tuple[int, int]) -> StepMissed:
@@ -111,13 +111,13 @@ class Conductor:
         """
         if isinstance(why, str) and call.key is None and self._call is None:
             try:
-                self._take_up(call, 0.0)
+                self._accept(call, 0.0)
             except InputError:
                 return
         if self._call is call:
             if why is not None:
                 self.withdraw(why)
-            self._put_down(call)
+            self._release(call)
 
     def withdraw(self, why: str | Exception) -> None:
         """End the present call, or else the next, on every agent, and tell them `why`."""
@@ -147,7 +147,7 @@ class Conductor:
             self._end(job)
             job.outcome.cancel()
 
-    def _take_up(self, call: Call, began: float) -> Key:
+    def _accept(self, call: Call, began: float) -> Key:
         if self._call is None and call.key is None:
             key = self._order.key(call.step) if call.number is None else Key(NO_STEP, call.number)
             self._call, call.key, call.began = call, key, began
@@ -158,7 +158,7 @@ class Conductor:
         assert call.key is not None
         return call.key
 
-    def _put_down(self, call: Call) -> None:
+    def _release(self, call: Call) -> None:
         if self._call is call:
             self._call = None
             if call.key and not call.key.is_submitted and self._membership.roster.agents:
@@ -171,7 +171,7 @@ class Conductor:
         if key.is_stepped and further and self._membership.roster.agents:
             gossip.reached = key[:2]
 
-    def _check_prospects(self, job: Job) -> None:
+    def _fail_if_impossible(self, job: Job) -> None:
         """End a job that cannot be done any more."""
         membership = self._membership
         stop = self._order.stop_for(job.key)
@@ -179,11 +179,11 @@ class Conductor:
             stop = stop if membership.roster.is_member(stop.leaver) else None
         if membership.failure and membership.standing is Standing.FAILED:
             self._fail(as_error(membership.failure))
-        elif membership.regrouping.doorstep.names and not job.key.is_submitted:
-            self._fail(as_error(self.take_bad_news() or absence.outside(membership)))
+        elif membership.regrouping.join_request.names and not job.key.is_submitted:
+            self._fail(as_error(self.take_drop_notice() or absence.outside(membership)))
         elif stop:
             self._fail(self._error(job, stop, late=True))
-        elif gone := membership.farewell.gone():
+        elif gone := membership.departures.gone():
             self._departed(gone)
         if membership.gossip.reached:
             self._handle(events.Overtaken())
@@ -195,10 +195,10 @@ class Conductor:
             self._membership.declare(self.job.work.indices)
         job = self.job
         if job and job.machine.state is Stage.WAITING and (channel := self._membership.channel()):
-            if job.last_word:
-                self.stop_all(job.last_word)
+            if job.pending_stop:
+                self.stop_all(job.pending_stop)
                 return
-            job.machine.must_take(Move.LINKED)
+            job.machine.must_take(Trigger.LINKED)
             finish, failed = partial(self._finish, job), partial(self._attempt_failed, job)
             attempt, context = self._attempt(job, channel), self._context.copy()
             runner = Runner(attempt, finish, failed, context, channel.stopwatch)
@@ -208,11 +208,11 @@ class Conductor:
     async def _attempt(self, job: Job, channel: Channel) -> None:
         roster, resumed = self._membership.roster, job.has_begun
         newcomer = job.call.number is None and not roster.settled
-        haste = max(job.haste, Haste(job.overdue))
-        facts, job.haste = await job.agreement.reach(
-            channel, job.work, haste, newcomer, roster.restarted
+        skipped = max(job.skipped, SkippedStages(job.overdue))
+        facts, job.skipped = await job.agreement.reach(
+            channel, job.work, skipped, newcomer, roster.restarted
         )
-        job.machine.must_take(Move.AGREED)
+        job.machine.must_take(Trigger.AGREED)
         job.held, job.absences = None, Absences()
         job.clock.agreed()
         self._membership.agreed()
@@ -222,8 +222,10 @@ class Conductor:
             level, "%s in epoch %d", "Resumed" if resumed else "Began a job", roster.epoch
         )
         solve_id = f"{channel.tag:016x}-{channel.jobs}"
-        job.held = Held(solve_id, await job.work.perform(channel, facts, job.haste, solve_id))
-        job.machine.must_take(Move.ANSWERED)
+        job.held = HeldAnswer(
+            solve_id, await job.work.perform(channel, facts, job.skipped, solve_id)
+        )
+        job.machine.must_take(Trigger.ANSWERED)
         if job.call.gathered:
             self._time.answered(job)
             await outcome_of(self._loop.create_future())
@@ -250,7 +252,7 @@ class Conductor:
 
     def _begin_again(self, job: Job) -> None:
         job.attempt = None
-        job.machine.must_take(Move.INTERRUPTED)
+        job.machine.must_take(Trigger.INTERRUPTED)
         self._time.bears_setback(job)
         self._advance()
 
@@ -267,14 +269,14 @@ class Conductor:
 
     def _interrupt(self, job: Job) -> None:
         gathering = job.is_gathering
-        if not (job.attempt and job.machine.takes(Move.INTERRUPTED)):
+        if not (job.attempt and job.machine.takes(Trigger.INTERRUPTED)):
             return
         job.attempt[0].abort()
         job.attempt = None
         lost = self._membership.neighborhood.unreachable()
         if not (gathering or self._time.bears_setback(job)) and lost:
-            job.last_word = absence.relapse(self._membership, lost)
-        self._finish_on_hearsay()
+            job.pending_stop = absence.relapse(self._membership, lost)
+        self._finish_if_confirmed()
 
     # The end.
 
@@ -286,7 +288,7 @@ class Conductor:
         if not job.outcome.done():
             job.outcome.set_result(job.held.value)
 
-    def _finish_on_hearsay(self) -> None:
+    def _finish_if_confirmed(self) -> None:
         """If another agent has passed the last wait, the answer that is held here counts."""
         job, gossip = self.job, self._membership.gossip
         if job and job.held and job.held.solve_id == gossip.finished != "":
@@ -294,7 +296,7 @@ class Conductor:
             gossip.hurry()
 
     def _fail(self, error: DcgError) -> None:
-        self._finish_on_hearsay()
+        self._finish_if_confirmed()
         if job := self.job:
             error.__cause__ = job.cause
             self._end(job)
@@ -304,10 +306,10 @@ class Conductor:
 
     def _end(self, job: Job, goes_on: bool = False) -> None:
         at_rest = job.is_at_rest
-        job.machine.must_take(Move.END)
+        job.machine.must_take(Trigger.END)
         self.job, job.call.key = None, job.key._replace(part=job.key.part + 1)
         if not goes_on:
-            self._put_down(job.call)
+            self._release(job.call)
         if job.attempt:
             job.attempt[0].abort()
             job.attempt = None
@@ -326,14 +328,14 @@ class Conductor:
 
     def _departed(self, names: list[str]) -> None:
         membership = self._membership
-        self._finish_on_hearsay()
+        self._finish_if_confirmed()
         if self.job is None or (self.job.key.is_submitted and not self.job.has_begun):
             return  # a serving daemon may be back in time for a job that waits
         if membership.roster.settled or membership.gossip.finished:
             self.stop_all(absence.departure(names))
 
     def _regrouped(self, event: events.Regrouped) -> None:
-        self._bad_news = None
+        self._drop_notice = None
         if event.removed:
             self._order.forget_stops()
         if event.in_step and not (self._call and self._call.key):
@@ -342,8 +344,8 @@ class Conductor:
 
     def _left_out(self) -> None:
         stop = absence.dropped(self._membership)
-        self._finish_on_hearsay()
-        self._bad_news = None if self.job else stop
+        self._finish_if_confirmed()
+        self._drop_notice = None if self.job else stop
         self._fail(as_error(stop))
         self._order = Order()
 
@@ -361,7 +363,7 @@ class Conductor:
                     membership.gossip.finished = solve_id
                     # The last wait is about to end by itself. To cut it short would cost an epoch.
                     if job.machine.state is not Stage.HOLDING:
-                        self._finish_on_hearsay()
+                        self._finish_if_confirmed()
             case events.Overtaken() if job and job.is_gathering and job.call.number is None:
                 if (reached := membership.gossip.reached) and job.key[:2] < reached:
                     self._fail(self.missed_step(job.key, reached))
@@ -377,7 +379,7 @@ class Conductor:
             case events.LeftOut():
                 self._left_out()
             case events.Answered() if job:
-                self._check_prospects(job)
+                self._fail_if_impossible(job)
             case Stop():
                 self._order.remember(event)
                 if job and job.key.is_ended_by(event):

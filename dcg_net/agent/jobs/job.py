@@ -15,7 +15,7 @@ from dcg_net.agent.jobs.absence import Absences
 from dcg_net.agent.jobs.agreement import Agreement
 from dcg_net.agent.jobs.clock import Clock
 from dcg_net.agent.jobs.order import Key
-from dcg_net.agent.jobs.work import Haste, Work
+from dcg_net.agent.jobs.work import SkippedStages, Work
 from dcg_net.agent.states import Machine
 from dcg_net.net.channel import Channel
 from dcg_net.net.messages import Stop
@@ -32,7 +32,7 @@ class Stage(IntEnum):
     ENDED = auto()
 
 
-class Move(IntEnum):
+class Trigger(IntEnum):
     LINKED = auto()
     AGREED = auto()
     ANSWERED = auto()
@@ -40,12 +40,12 @@ class Move(IntEnum):
     END = auto()
 
 
-_S, _M = Stage, Move
-TRANSITIONS: dict[Stage, dict[Move, Stage]] = {
-    _S.WAITING: {_M.LINKED: _S.AGREEING, _M.END: _S.ENDED},
-    _S.AGREEING: {_M.AGREED: _S.WORKING, _M.INTERRUPTED: _S.WAITING, _M.END: _S.ENDED},
-    _S.WORKING: {_M.ANSWERED: _S.HOLDING, _M.INTERRUPTED: _S.WAITING, _M.END: _S.ENDED},
-    _S.HOLDING: {_M.INTERRUPTED: _S.WAITING, _M.END: _S.ENDED},
+_S, _T = Stage, Trigger
+TRANSITIONS: dict[Stage, dict[Trigger, Stage]] = {
+    _S.WAITING: {_T.LINKED: _S.AGREEING, _T.END: _S.ENDED},
+    _S.AGREEING: {_T.AGREED: _S.WORKING, _T.INTERRUPTED: _S.WAITING, _T.END: _S.ENDED},
+    _S.WORKING: {_T.ANSWERED: _S.HOLDING, _T.INTERRUPTED: _S.WAITING, _T.END: _S.ENDED},
+    _S.HOLDING: {_T.INTERRUPTED: _S.WAITING, _T.END: _S.ENDED},
     _S.ENDED: {},
 }
 
@@ -69,7 +69,7 @@ class Call:
     began: float = 0.0
 
 
-class Held(NamedTuple):
+class HeldAnswer(NamedTuple):
     """An answer that counts once every agent is known to hold its own from the same attempt."""
 
     solve_id: str
@@ -83,16 +83,16 @@ class Job:
     agreement: Agreement
     clock: Clock
     outcome: asyncio.Future[Any]
-    held: Held | None = None
-    haste: Haste = Haste.NONE
+    held: HeldAnswer | None = None
+    skipped: SkippedStages = SkippedStages.NONE
     overdue: bool = False
     hurried_at: float | None = None
     absences: Absences = field(default_factory=Absences)
     attempt: tuple[Runner[None], Channel] | None = None
     cause: Exception | None = None
-    last_word: Stop | None = None
+    pending_stop: Stop | None = None
     """Ends the job as soon as the links are back, so that the neighbors hear it."""
-    machine: Machine[Stage, Move] = field(
+    machine: Machine[Stage, Trigger] = field(
         default_factory=lambda: Machine(TRANSITIONS, Stage.WAITING)
     )
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dcg_net.agent.jobs.solve import terms_of
-from dcg_net.agent.jobs.work import Haste, NewIndices, Work
+from dcg_net.agent.jobs.work import NewIndices, SkippedStages, Work
 from dcg_net.errors import DcgError
 from dcg_net.net.channel import Channel
 from dcg_net.optimize.communicator import Communicator, Conflict, Ended
@@ -112,7 +112,7 @@ class Optimization(Work[Solution]):
     def iterations(self) -> int:
         return max(self._furthest, self._record.steps)
 
-    async def facts(self, net: Channel, haste: Haste) -> _Facts:
+    async def facts(self, net: Channel, skipped: SkippedStages) -> _Facts:
         kept, record, settings, is_first = (
             self._kept,
             self._record,
@@ -128,7 +128,7 @@ class Optimization(Work[Solution]):
         goes_on = last and paused and paused[:2] == (last.attempt, self._input)
         # After a fault the agreement travels light, so that it gets through if anything does.
         self._early, self.rider, opening = None, None, None
-        if last and planned and is_first and not haste and is_solution(self._start):
+        if last and planned and is_first and not skipped and is_solution(self._start):
             opening = await self._open_early(last, start)
         return _Facts(
             ties=key_of(self._ties, net.overlap.name),
@@ -146,7 +146,9 @@ class Optimization(Work[Solution]):
             opening=opening or Opening(),
         )
 
-    async def perform(self, net: Channel, swarm: _Facts, haste: Haste, solve_id: str) -> Solution:
+    async def perform(
+        self, net: Channel, swarm: _Facts, skipped: SkippedStages, solve_id: str
+    ) -> Solution:
         kept, record, comm = self._kept, self._record, self._run.comm
         attempt, self._progress.iterations = fingerprint(solve_id.encode()), swarm.iterations
         if swarm.numbered != (key := key_of(swarm.ties)):
@@ -158,8 +160,10 @@ class Optimization(Work[Solution]):
                 comm, self.indices, self._settings.options, swarm.relay, attempt
             )
         is_open = swarm.opened and swarm.planned and swarm.continued
-        problem, method = self._early if self._early and is_open else await self._open(swarm, haste)
-        if haste and swarm.recorded:
+        problem, method = (
+            self._early if self._early and is_open else await self._open(swarm, skipped)
+        )
+        if skipped and swarm.recorded:
             record.go_back(swarm.least_number)
         else:
             self._furthest = self.iterations
@@ -167,7 +171,7 @@ class Optimization(Work[Solution]):
         how = Start(not swarm.is_cold, swarm.is_unfinished, getattr(self._start, "cost", np.nan))
         if swarm.paused and how.is_unfinished and kept.paused:
             how = how._replace(steps=kept.paused.steps, state=kept.paused.state)
-        end, comm.late, kept.paused, method.state = None, bool(haste), None, how.state
+        end, comm.late, kept.paused, method.state = None, bool(skipped), None, how.state
         try:
             comm.check_time()
             await method.solve(how, swarm.opening if is_open else None)
@@ -205,8 +209,8 @@ class Optimization(Work[Solution]):
         if (await net.reduce(Flag(moved)))[0].anywhere:
             raise NewIndices
 
-    async def _open(self, swarm: _Facts, haste: Haste) -> tuple[Problem, _Method]:
-        problem, last = await self._problem(haste), self._kept.last
+    async def _open(self, swarm: _Facts, skipped: SkippedStages) -> tuple[Problem, _Method]:
+        problem, last = await self._problem(skipped), self._kept.last
         if swarm.continued and last:
             start = last.continued(problem, self._given())
         else:
@@ -266,7 +270,7 @@ class Optimization(Work[Solution]):
     def _given(self) -> Point:
         raise NotImplementedError
 
-    async def _problem(self, haste: Haste) -> Problem:
+    async def _problem(self, skipped: SkippedStages) -> Problem:
         raise NotImplementedError
 
     def _method(self, problem: Problem, start: Point) -> _Method:
@@ -289,7 +293,7 @@ class SolveQP(Optimization):
         is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG
         if not is_short or (tree and not tree.fronts.is_small):
             return None
-        problem = await self._problem(Haste.NONE)
+        problem = await self._problem(SkippedStages.NONE)
         method = self._method(problem, last.continued(problem, start))
         opening = await method.open(is_warm=True)
         self._early, self.rider = (problem, method), method.rider
@@ -303,7 +307,7 @@ class SolveQP(Optimization):
         self._point = self._point or given_start(self._start, np.zeros(qp.n), rows, qp.indices.size)
         return self._point
 
-    async def _problem(self, haste: Haste) -> Problem:
+    async def _problem(self, skipped: SkippedStages) -> Problem:
         qp, holders = self._qp, self._run.comm.net.overlap.multiplicity
         form = self._kept.form_for(qp, qp.J.shape[0], holders)
         return Problem(form.ties, qp.bounds(), qp.row_limits(), qp.b)
@@ -332,9 +336,9 @@ class SolveNLP(Optimization):
         nlp, count = self._nlp, self._nlp.functions.rows
         return given_start(self._start, nlp.x0, None if count is None else (count, 0), nlp.b.size)
 
-    async def _problem(self, haste: Haste) -> Problem:
+    async def _problem(self, skipped: SkippedStages) -> Problem:
         nlp, comm = self._nlp, self._run.comm
-        if nlp.functions.rows is None and not haste:
+        if nlp.functions.rows is None and not skipped:
             await self.evaluator.count_rows(comm, self._given().x)
         count = nlp.functions.rows
         limits = np.zeros((2, 0)) if count is None else nlp.row_limits(count)

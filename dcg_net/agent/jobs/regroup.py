@@ -14,8 +14,8 @@ from dcg_net.agent.jobs.conductor import Conductor
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.jobs.order import Key
 from dcg_net.agent.membership import events
-from dcg_net.agent.membership.assembly import Wish
 from dcg_net.agent.membership.membership import Membership
+from dcg_net.agent.membership.paxos import RegroupRequest
 from dcg_net.agent.membership.standing import Standing
 from dcg_net.errors import DcgError, InputError
 from dcg_net.net.messages import NO_STEP, Ballot
@@ -67,7 +67,7 @@ class Regroup:
             call.step = None if untold.entered or not roster.agents else call.step
             opened.is_returning = untold.entered
             fits = call.step is None and without.isdisjoint(regrouping.names)
-            done = untold.decided and fits and not regrouping.assembly.is_live
+            done = untold.decided and fits and not regrouping.paxos.is_live
         elif not roster.agents:
             call.step = None
         key = Key(NO_STEP, 0) if summons else self._jobs.open_call(call)
@@ -87,7 +87,7 @@ class Regroup:
             self._handle(events.Overtaken())
             if self._open:
                 membership.gossip.hurry()
-                regrouping.assembly.ask(Wish(without, key[:2], summons, self._loop.time()))
+                regrouping.paxos.ask(RegroupRequest(without, key[:2], summons, self._loop.time()))
         return opened.outcome
 
     def give_up(self, call: Call) -> None:
@@ -110,7 +110,7 @@ class Regroup:
 
     def _knock(self, opened: _Open) -> None:
         """One that has not been told that it was dropped must not drop the others in turn."""
-        dropped = self._jobs.take_bad_news()
+        dropped = self._jobs.take_drop_notice()
         if self._membership.roster.own.name in opened.without:
             self._regrouping.stay_out()
             self._end()
@@ -129,8 +129,8 @@ class Regroup:
             opened.outcome.set_exception(error)
         elif not opened.outcome.done():
             opened.outcome.set_result(self._regrouping.names)
-        self._regrouping.assembly.ask(None)
-        if self._regrouping.doorstep.knocks:
+        self._regrouping.paxos.ask(None)
+        if self._regrouping.join_request.knocks:
             self._regrouping.knock(None)
         self._jobs.end_call(opened.call)
         self._membership.refresh()
@@ -162,8 +162,8 @@ class Regroup:
                     self._end()
             case events.Regrouped(entered=True, in_step=False):
                 opened.is_returning = True
-                wish = Wish(opened.without, (NO_STEP, 0), False, self._loop.time())
-                self._regrouping.assembly.ask(wish)
+                request = RegroupRequest(opened.without, (NO_STEP, 0), False, self._loop.time())
+                self._regrouping.paxos.ask(request)
             case events.Regrouped(view):
                 # An earlier call's proposal may have had to go first.
                 asked = opened.without.union(opened.latest.without if opened.latest else ())
@@ -171,11 +171,11 @@ class Regroup:
                 if event.entered or (event.attended and asked.isdisjoint(view.names)):
                     self._end()
             case events.LeftOut(let_go=True):
-                self._jobs.take_bad_news()
+                self._jobs.take_drop_notice()
                 self._end()
             case events.LeftOut():
                 opened.call.key = None
-                self._regrouping.assembly.ask(None)
+                self._regrouping.paxos.ask(None)
                 if opened.summons:
                     self._end(as_error(absence.dropped(membership)))
                 else:

@@ -7,7 +7,7 @@ from dcg_net.agent.membership.membership import Membership
 from dcg_net.net.messages import Absent, RollCall, Stop
 
 
-class Roll:
+class RollCaller:
     def __init__(self, membership: Membership, peer_timeout: float) -> None:
         self._membership, self._peer_timeout = membership, peer_timeout
 

@@ -4,18 +4,18 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import lru_cache
 
-from dcg_net.agent.jobs.work import Haste, Work, digest
+from dcg_net.agent.jobs.work import SkippedStages, Work, digest
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.net.rounds import Traffic
 from dcg_net.solvers.digests import fingerprint
 from dcg_net.solvers.elimination.tree import Pass
-from dcg_net.solvers.facts import Facts, Study
+from dcg_net.solvers.facts import Facts, MatrixInfo
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
-from dcg_net.solvers.solver import Solver, wind_up
+from dcg_net.solvers.solver import Solver, solve_past_deadline
 from dcg_net.solvers.task import Task
-from dcg_net.solvers.verdict import Account, Verdict, build_result, unfinished
+from dcg_net.solvers.verdict import SolveStats, Verdict, build_result, unfinished
 
 Keep = Callable[[Result], Awaitable[None]]
 """Gets the result before the others are told that this agent holds it."""
@@ -30,7 +30,7 @@ class Solve(Work[Result]):
         self.task, self._solver, self._keep = task, solver, keep
         self.indices, self.terms = task.block.indices, terms_of(task.options)
         self.digest = _digest(task, self.terms)
-        self._study: Study | None = None
+        self._info: MatrixInfo | None = None
         self._agents, self._job = agents, job
         self._seconds = {"startup": 0.0, "setup": 0.0, "iterate": 0.0}
         self._attempts = 0
@@ -42,30 +42,34 @@ class Solve(Work[Result]):
     def iterations(self) -> int:
         return self.task.progress.iterations
 
-    async def facts(self, net: Channel, haste: Haste) -> Facts:
+    async def facts(self, net: Channel, skipped: SkippedStages) -> Facts:
         if first := self._net is None:
             self._traffic_before = vars(net.traffic).copy()
         self._net, self._agents = net, len(net.names)
-        if self._study is None and not haste:
+        if self._info is None and not skipped:
             self._enter("setup")
-            self._study = await self._solver.study(net, self.task)
+            self._info = await self._solver.matrix_info(net, self.task)
         self._enter("startup")
-        study, solver = None if haste else self._study, self._solver
+        info, solver = None if skipped else self._info, self._solver
         # After a fault the agreement travels light, so that it gets through if anything does.
-        self.rider = solver.along_tree.ride(net, self.task, study) if study and first else None
-        return solver.facts(net, self.task, study)
+        self.rider = solver.along_tree.ride(net, self.task, info) if info and first else None
+        return solver.facts(net, self.task, info)
 
-    async def perform(self, net: Channel, facts: Facts, haste: Haste, solve_id: str) -> Result:
+    async def perform(
+        self, net: Channel, facts: Facts, skipped: SkippedStages, solve_id: str
+    ) -> Result:
         task = self.task
         task.progress.attempt = fingerprint(solve_id.encode())
-        if haste:
+        if skipped:
             self._enter("iterate")
-            verdict = await wind_up(net, task, facts, multiply=haste < Haste.NO_PRODUCT)
+            verdict = await solve_past_deadline(
+                net, task, facts, multiply=skipped < SkippedStages.SET_UP_AND_PRODUCT
+            )
         else:
-            assert self._study is not None
+            assert self._info is not None
             self._attempts += 1
             verdict = await self._solver.solve(
-                net, task, self._study, facts, self.rider, self._enter
+                net, task, self._info, facts, self.rider, self._enter
             )
         result = self._result(verdict, solve_id)
         if self._keep:
@@ -93,8 +97,8 @@ class Solve(Work[Result]):
             traffic = {key: now - before[key] for key, now in vars(net.traffic).items()}
             graph = {net.overlap.name: {"neighbors": place.neighbors, "parent": place.parent}}
         recoveries, ids = max(self._attempts - 1, 0), (solve_id, self.digest.hex(), self._job)
-        account = Account(self._agents, self._seconds.copy(), traffic, recoveries, graph, *ids)
-        return build_result(self.task, verdict, account)
+        stats = SolveStats(self._agents, self._seconds.copy(), traffic, recoveries, graph, *ids)
+        return build_result(self.task, verdict, stats)
 
 
 _FIRST_OPTIONS = (

@@ -9,8 +9,8 @@ from dcg_net.agent.jobs.absence import Absences
 from dcg_net.agent.jobs.clock import Alarm, Clock, Deadline
 from dcg_net.agent.jobs.job import Call, Job, Stage
 from dcg_net.agent.jobs.order import Key
-from dcg_net.agent.jobs.roll_call import Roll
-from dcg_net.agent.jobs.work import Haste
+from dcg_net.agent.jobs.roll_call import RollCaller
+from dcg_net.agent.jobs.work import SkippedStages
 from dcg_net.agent.membership.membership import Membership
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.net.messages import Absent, RollCall, Stop
@@ -30,7 +30,7 @@ class Timekeeper:
         self._membership, self._settings = membership, settings
         self._job, self._stop_all = job, stop_all
         self._loop = asyncio.get_running_loop()
-        self._roll = Roll(membership, settings.peer_timeout)
+        self._roll = RollCaller(membership, settings.peer_timeout)
         self._timer: asyncio.Handle | None = None
         self._rings_at = math.inf
         self._wind_up_seconds = 0.0
@@ -60,7 +60,7 @@ class Timekeeper:
 
     def answered(self, job: Job) -> None:
         """The lead rises at once and falls slowly, as lateness costs more than an iteration."""
-        if job.hurried_at is not None and not job.haste:
+        if job.hurried_at is not None and not job.skipped:
             seconds = self._loop.time() - job.hurried_at
             self._wind_up_seconds = max(seconds, 0.9 * self._wind_up_seconds)
         job.clock.rest()
@@ -123,9 +123,9 @@ class Timekeeper:
             self._stop_all(self._roll.verdict(job, deadline.seconds, "--deadline"))
             return
         busy = job.attempt[1].busy if job.attempt else None
-        outlasts = now >= deadline.due + (job.haste + 1) * deadline.step_allowance
+        outlasts = now >= deadline.due + (job.skipped + 1) * deadline.step_allowance
         if busy == "set-up" or (busy and (outlasts or job.is_gathering)):
-            job.haste = Haste(min(job.haste + 1, Haste.NO_PRODUCT))
+            job.skipped = SkippedStages(min(job.skipped + 1, SkippedStages.SET_UP_AND_PRODUCT))
             self._membership.new_epoch()
         elif not watching:
             job.absences = Absences()

@@ -16,12 +16,13 @@ from dcg_net.values.arrays import Indices, Vector
 Answer = TypeVar("Answer", covariant=True)
 
 
-class Haste(IntEnum):
-    """What an attempt does without, once the deadline has passed."""
+class SkippedStages(IntEnum):
+    """The stages that an attempt skips once the deadline has passed. The highest holds for all."""
 
     NONE = 0
-    NO_SET_UP = 1
-    NO_PRODUCT = 2
+    SET_UP = 1
+    SET_UP_AND_PRODUCT = 2
+    """Not even one product with S is taken, so no new residual is measured."""
 
 
 class NewIndices(Exception):
@@ -42,11 +43,13 @@ class Work(Generic[Answer]):
         """Its progress so far."""
         return 0
 
-    async def facts(self, net: Channel, haste: Haste) -> Any:
+    async def facts(self, net: Channel, skipped: SkippedStages) -> Any:
         """What the agents must know of one another before they begin, as a record to reduce."""
         return Nothing()
 
-    async def perform(self, net: Channel, facts: Any, haste: Haste, solve_id: str) -> Answer:
+    async def perform(
+        self, net: Channel, facts: Any, skipped: SkippedStages, solve_id: str
+    ) -> Answer:
         """Runs again from the top after each fault."""
         raise NotImplementedError
 
@@ -66,7 +69,9 @@ class Sum(Work[Vector]):
         self._values, self.digest = values, digest(values.tobytes())
         self.terms = f"sum shape={values.shape}".replace(", ", ",")
 
-    async def perform(self, net: Channel, facts: Any, haste: Haste, solve_id: str) -> Vector:
+    async def perform(
+        self, net: Channel, facts: Any, skipped: SkippedStages, solve_id: str
+    ) -> Vector:
         total: Vector = np.array(await net.sum(self._values.ravel().tolist()))
         if net.groups > 1:
             rows = await net.gather(total.tobytes() if net.is_root else b"")
@@ -81,7 +86,9 @@ class Share(Work[Vector]):
         self.indices = indices
         self._values, self.digest = values, digest(indices.tobytes(), values.tobytes())
 
-    async def perform(self, net: Channel, facts: Any, haste: Haste, solve_id: str) -> Vector:
+    async def perform(
+        self, net: Channel, facts: Any, skipped: SkippedStages, solve_id: str
+    ) -> Vector:
         total = self._values.copy()
         await net.exchange(total)
         return total

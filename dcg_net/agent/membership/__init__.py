@@ -1,1 +1,1 @@
-"""Who is in the swarm: forming, loss, farewell, and what members tell of themselves."""
+"""Who is in the swarm: forming, loss, departures, and what members tell of themselves."""

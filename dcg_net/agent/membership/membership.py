@@ -5,6 +5,7 @@ import socket
 from collections.abc import Callable
 
 from dcg_net.agent.membership.bulletins import Bulletins
+from dcg_net.agent.membership.departures import Departures
 from dcg_net.agent.membership.events import (
     Event,
     Failed,
@@ -15,10 +16,9 @@ from dcg_net.agent.membership.events import (
     Overtaken,
     Ready,
 )
-from dcg_net.agent.membership.farewell import Farewell
 from dcg_net.agent.membership.neighborhood import Neighborhood
 from dcg_net.agent.membership.regrouping import Regrouping
-from dcg_net.agent.membership.standing import TRANSITIONS, Standing, Turn
+from dcg_net.agent.membership.standing import TRANSITIONS, Standing, Trigger
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.agent.states import Machine
 from dcg_net.net import messages
@@ -33,7 +33,7 @@ from dcg_net.net.log import Log
 from dcg_net.net.mesh import Mesh
 from dcg_net.net.messages import Bye, Gossip, Hello, Member, Message, Notice, Request, Stop
 from dcg_net.net.roster import Conflict, Roster
-from dcg_net.net.topology import Survey
+from dcg_net.net.topology import Topology
 from dcg_net.net.workers import Workers
 from dcg_net.values.arrays import Indices
 
@@ -87,7 +87,7 @@ class Membership:
         self._loop = asyncio.get_running_loop()
         self._planner: asyncio.Handle | None = None
         self._stay_until = 0.0
-        self.farewell = Farewell(self)
+        self.departures = Departures(self)
         self.regrouping = Regrouping(self, settings, log)
 
     @property
@@ -102,10 +102,10 @@ class Membership:
         self._log.info("Listening on %s", bound)
         self.refresh()
 
-    def introduce(self, entries: list[Member], digest: int, survey: Survey | None) -> None:
+    def introduce(self, entries: list[Member], digest: int, topology: Topology | None) -> None:
         """Take a launcher's word for who the members are, which saves gossiping all to all."""
         self.roster.fill({entry.name: entry for entry in entries}, digest)
-        self.neighborhood.plan(survey)
+        self.neighborhood.plan(topology)
         self.neighborhood.vouch()
 
     async def leave(self, seconds: float, linger: bool, finished: bool) -> None:
@@ -119,14 +119,14 @@ class Membership:
         restarted = self.roster.agents and not self.roster.settled
         if linger and finished and restarted and (not place or place.leaders[1:]):
             await asyncio.sleep(DOUBT_SECONDS)  # it cannot know which groups it tied together
-        if not self._machine.takes(Turn.LEAVE):
+        if not self._machine.takes(Trigger.LEAVE):
             return
         self.bulletins.stop()
         self.regrouping.stop()
-        await self.farewell.say_to_all(seconds, linger, finished)
+        await self.departures.say_to_all(seconds, linger, finished)
 
     async def close(self) -> None:
-        self._machine.takes(Turn.CLOSE)
+        self._machine.takes(Trigger.CLOSE)
         self.join = []
         self.regrouping.stop()
         self.neighborhood.forget()
@@ -143,7 +143,7 @@ class Membership:
             self.refresh()
 
     def channel(self) -> Channel | None:
-        waits = self.standing is Standing.DOUBTING or self.regrouping.assembly.holds_jobs_up
+        waits = self.standing is Standing.DOUBTING or self.regrouping.paxos.holds_jobs_up
         return None if waits else self.neighborhood.channel()
 
     def new_epoch(self) -> None:
@@ -153,9 +153,9 @@ class Membership:
 
     def agreed(self) -> None:
         """The whole swarm has begun a job."""
-        if self._machine.takes(Turn.AGREED):
+        if self._machine.takes(Trigger.AGREED):
             self.failure = None
-        self.regrouping.assembly.forget_proposals()
+        self.regrouping.paxos.forget_proposals()
         if self.neighborhood.agree():
             self.roster.settled = True
             self._note_formed()
@@ -163,7 +163,7 @@ class Membership:
             self.neighborhood.close_ways_in()
 
     def refused(self) -> None:
-        self._machine.takes(Turn.REFUSED)
+        self._machine.takes(Trigger.REFUSED)
 
     def announce(self, notice: Notice) -> None:
         """Flood `notice`, and hear it here too."""
@@ -173,7 +173,7 @@ class Membership:
     def end_doubt(self) -> None:
         """No running swarm has turned up, so the misfit was a mistake in a new one."""
         if self.failure:
-            self._fail(Turn.DOUBT_STAYS, self.failure)
+            self._fail(Trigger.DOUBT_STAYS, self.failure)
 
     def out_of_reach(self) -> list[str]:
         """The members that this agent, or any other, has no link to and should have."""
@@ -202,15 +202,15 @@ class Membership:
 
     def _want_links(self) -> None:
         # One that has left may be started again at its address, with no way in of its own.
-        shunned = self.farewell.left if self.standing is Standing.LEAVING else ()
+        shunned = self.departures.left if self.standing is Standing.LEAVING else ()
         ways_in = self.regrouping.ways_in(self.join)
-        self.neighborhood.want_links(ways_in, bool(self.farewell.gone()), shunned, self.causes)
+        self.neighborhood.want_links(ways_in, bool(self.departures.gone()), shunned, self.causes)
 
     def _lost(self) -> set[str]:
         """Before the first job there are no neighbors yet, and every link counts."""
         neighborhood = self.neighborhood
         expected = neighborhood.unreachable() if neighborhood.place else self.roster.members
-        return {*(self.causes.keys() & expected if self.causes else ()), *self.farewell.gone()}
+        return {*(self.causes.keys() & expected if self.causes else ()), *self.departures.gone()}
 
     def _post_losses(self) -> None:
         if self.standing not in (Standing.LEAVING, Standing.CLOSED):
@@ -230,8 +230,8 @@ class Membership:
         for listener in self.listeners:
             listener(event)
 
-    def _fail(self, turn: Turn, stop: Stop) -> None:
-        if self._machine.takes(turn):
+    def _fail(self, trigger: Trigger, stop: Stop) -> None:
+        if self._machine.takes(trigger):
             self.failure = stop
             self._stay_until = self._loop.time() + min(stop.stay, self._settings.patience)
             self.gossip.flood(stop)
@@ -242,10 +242,10 @@ class Membership:
     def take_up_view(self, changed: bool, may_be_cut: bool) -> None:
         """The roster has a new view, or has been left out of one."""
         roster = self.roster
-        self._machine.takes(Turn.LET_IN if roster.agents else Turn.LEFT_OUT)
+        self._machine.takes(Trigger.LET_IN if roster.agents else Trigger.LEFT_OUT)
         self._greet_with(agents=roster.agents or 1, view=roster.number, outside=not roster.agents)
         if roster.number:
-            self._machine.takes(Turn.AGREED if roster.settled else Turn.HEARD_FORMED)
+            self._machine.takes(Trigger.AGREED if roster.settled else Trigger.HEARD_FORMED)
             self._note_formed()
         if self.standing is not Standing.FAILED:
             self.failure = None
@@ -253,7 +253,7 @@ class Membership:
             self.causes.clear()
             self.neighborhood.start_over(may_be_cut)
             self.bulletins.forget_former()
-            self.farewell.forget_former()
+            self.departures.forget_former()
 
     def befriend(self, link: Link) -> None:
         """Treat `link` as one between two members, which has missed all that was flooded."""
@@ -283,8 +283,8 @@ class Membership:
 
     def rejected(self, reason: str) -> None:
         if self.standing is Standing.OUTSIDE:
-            self._fail(Turn.CONFLICT, Stop(status="bad_input", message=reason))
-        elif self._machine.takes(Turn.MISFIT):
+            self._fail(Trigger.CONFLICT, Stop(status="bad_input", message=reason))
+        elif self._machine.takes(Trigger.MISFIT):
             self.failure = _cannot_form(reason)
             self._loop.call_later(DOUBT_SECONDS, self.end_doubt)
 
@@ -294,14 +294,14 @@ class Membership:
         link.enter(self.neighborhood.tag)
         self.regrouping.linked(link)
         if self.standing is Standing.LEAVING:
-            self.farewell.say(link)
+            self.departures.say(link)
         self.refresh()
 
     def unlinked(self, link: Link, cause: str) -> None:
         self.gossip.remove(link)
-        self.farewell.settle(link)
+        self.departures.settle(link)
         self.regrouping.unlinked(link)
-        if link.incarnation in self.farewell.left or not self._is_current(link):
+        if link.incarnation in self.departures.left or not self._is_current(link):
             return
         self.causes[link.name] = cause
         self._post_losses()
@@ -323,11 +323,11 @@ class Membership:
             self._hear(link, message)
         else:
             raise ProtocolError("a message that has no place on a link")
-        self.farewell.look_again()
+        self.departures.look_again()
 
     def _hear(self, link: Link, notice: Notice) -> None:
         if isinstance(notice, Stop) and notice.job is None:
-            self._fail(Turn.HEARD_FAILURE, notice)
+            self._fail(Trigger.HEARD_FAILURE, notice)
         elif isinstance(notice, messages.GroupRows):
             if notice.tag == self.neighborhood.tag and self.gossip.flood(notice, link):
                 self.neighborhood.groups.add(notice)
@@ -343,7 +343,7 @@ class Membership:
 
     def _merge(self, link: Link, news: Gossip) -> None:
         gossip, roster = self.gossip, self.roster
-        if news.formed and self._machine.takes(Turn.HEARD_FORMED):
+        if news.formed and self._machine.takes(Trigger.HEARD_FORMED):
             self.failure = None
             self._note_formed()
             gossip.hurry()
@@ -351,12 +351,12 @@ class Membership:
         try:
             gossip.merge(link, news)
         except Conflict as conflict:
-            self._fail(Turn.CONFLICT, _cannot_form(str(conflict)))
+            self._fail(Trigger.CONFLICT, _cannot_form(str(conflict)))
         if link.name in roster.members and link.name != roster.own.name:
             self.neighborhood.bridges.add(link.name)
         self.refresh()
         if news.finished:
-            self.farewell.told[link.name] = news.finished
+            self.departures.told[link.name] = news.finished
             self.emit(Finished(news.finished))
             if not gossip.finished:  # restarted, and perhaps the news's only way onward
                 gossip.finished = news.finished
@@ -378,13 +378,13 @@ class Membership:
                     link.connection.refuse(roster.surplus(name), roster.surplus(name), final=True)
 
     def _goodbye(self, link: Link, bye: Bye) -> None:
-        if self.farewell.hear(link, bye):
+        if self.departures.hear(link, bye):
             self._want_links()
             if self._is_current(link):
                 self._post_losses()
                 self.emit(Left(link.name))
         if bye.leaving:
-            self.farewell.answer(link)
+            self.departures.answer(link)
 
     def _is_current(self, link: Link) -> bool:
         return self.roster.is_current(link.name, link.incarnation)

@@ -18,7 +18,7 @@ from dcg_net.net.mesh import Mesh
 from dcg_net.net.messages import GroupRows
 from dcg_net.net.roster import Roster
 from dcg_net.net.rounds import Traffic
-from dcg_net.net.topology import Place, Survey, find_place
+from dcg_net.net.topology import Place, Topology, find_place
 from dcg_net.net.workers import Workers
 from dcg_net.problem.overlap import Overlap, find_overlap, to_runs
 from dcg_net.values.arrays import Indices
@@ -70,11 +70,11 @@ class Neighborhood:
             link.enter(self.tag)
         return True
 
-    def plan(self, survey: Survey | None = None) -> None:
+    def plan(self, topology: Topology | None = None) -> None:
         roster = self._roster
         if roster.complete and self.is_outdated:
             self._gossip.flush()
-            self.place = find_place(roster.own.name, roster.members, survey)
+            self.place = find_place(roster.own.name, roster.members, topology)
             self._planned_layout, self._overlap = roster.layout, None
 
     def vouch(self) -> None:

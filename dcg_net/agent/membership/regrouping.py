@@ -1,16 +1,16 @@
 """Taking up a new view: which links are between members, and whether this agent is one.
 
-The assembly decides a view. It then spreads by itself, since each agent sends its view on every
+The paxos decides a view. It then spreads by itself, since each agent sends its view on every
 link before anything that rests on it. So it also finds a member that has restarted, and one that
 was dropped while it was cut off.
 """
 
 from typing import TYPE_CHECKING
 
-from dcg_net.agent.membership.assembly import Assembly
 from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
 from dcg_net.agent.membership.events import Answered, Event, LeftOut, Regrouped
-from dcg_net.agent.membership.lobby import SPARE_WAYS, Doorstep, Lobby, some_addresses
+from dcg_net.agent.membership.joining import SPARE_WAYS, JoinRequest, PendingJoins, some_addresses
+from dcg_net.agent.membership.paxos import Paxos
 from dcg_net.agent.membership.standing import Standing
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.net.frames import ProtocolError
@@ -30,13 +30,19 @@ class Regrouping:
         self._membership, self._log = membership, log
         self._roster, self._gossip = roster, gossip = membership.roster, membership.gossip
         self._links = membership.mesh.links
-        self.lobby = Lobby(
+        self.pending_joins = PendingJoins(
             roster, gossip, membership.bulletins, membership.out_of_reach, self._let_in
         )
-        self.doorstep = Doorstep(roster)
+        self.join_request = JoinRequest(roster)
         quiet = min(max(CENSUS_SECONDS, settings.peer_timeout / 2), settings.patience)
-        self.assembly = Assembly(
-            roster, gossip, self.lobby, membership.farewell.gone, quiet, self._install, self._emit
+        self.paxos = Paxos(
+            roster,
+            gossip,
+            self.pending_joins,
+            membership.departures.gone,
+            quiet,
+            self._install,
+            self._emit,
         )
         self._parting: View | None = None
         """The view that has let this agent go. It may be the only one that knows of it."""
@@ -46,12 +52,12 @@ class Regrouping:
 
     @property
     def names(self) -> list[str]:
-        return list(self._roster.names if self._roster.agents else self.doorstep.names)
+        return list(self._roster.names if self._roster.agents else self.join_request.names)
 
     @property
     def waiting(self) -> list[str]:
         """The newcomers, wherever they wait."""
-        own = {entry[0] for entry in self.lobby.guests} if self._roster.agents else set()
+        own = {entry[0] for entry in self.pending_joins.guests} if self._roster.agents else set()
         return sorted(own | self._membership.bulletins.waiting())
 
     @property
@@ -61,12 +67,12 @@ class Regrouping:
 
     def knock(self, without: tuple[str, ...] | None) -> None:
         """Ask to be admitted. `without` is None while the owner is not in a call."""
-        self.doorstep.knocks, self.doorstep.without, self._parting = True, without, None
-        self.doorstep.knock(self._links.values())
+        self.join_request.knocks, self.join_request.without, self._parting = True, without, None
+        self.join_request.knock(self._links.values())
         self._membership.refresh()
 
     def stay_out(self) -> None:
-        self.doorstep.knocks = False
+        self.join_request.knocks = False
         for link in self._links.values():
             link.connection.close()
 
@@ -75,17 +81,19 @@ class Regrouping:
             return given
         hosted = any(not link.outside for link in self._links.values())
         return (
-            [*given, *(() if hosted else self.doorstep.addresses)] if self.doorstep.knocks else []
+            [*given, *(() if hosted else self.join_request.addresses)]
+            if self.join_request.knocks
+            else []
         )
 
     def catch_up(self) -> None:
         """The roster may have come to know all the names."""
-        self.lobby.review()
-        self.assembly.act()
+        self.pending_joins.review()
+        self.paxos.act()
 
     def stop(self) -> None:
-        self.doorstep.knocks = False
-        self.assembly.stop()
+        self.join_request.knocks = False
+        self.paxos.stop()
 
     # Links.
 
@@ -94,12 +102,12 @@ class Regrouping:
             link.tell(Decision(view=view).frame())
         link.outside |= not self._roster.allows(link.name)
         if not self._roster.agents:
-            self.doorstep.knock([link])
+            self.join_request.knock([link])
         elif not link.outside:
             self._membership.befriend(link)
 
     def unlinked(self, link: Link) -> None:
-        self.lobby.forget(link)
+        self.pending_joins.forget(link)
         if not self._roster.agents:
             self._membership.refresh()
 
@@ -109,23 +117,23 @@ class Regrouping:
             self._hear_view(link, View._make(message.view))
         elif isinstance(message, Knock):
             self._shut_out(link)
-            self.lobby.hear(link, message)
-            self.assembly.vote()
+            self.pending_joins.hear(link, message)
+            self.paxos.vote()
         elif isinstance(message, Welcome):
             self._hear_welcome(link, message)
         elif link not in self._gossip:
             pass
         elif isinstance(message, Ballot):
-            self.assembly.hear(message, link)
+            self.paxos.hear(message, link)
         elif isinstance(message, Vote):
-            self.assembly.pass_back(message)
+            self.paxos.pass_back(message)
         else:
             return False
         return True
 
     def _let_in(self, link: Link) -> None:
         link.outside = False
-        self.lobby.forget(link)
+        self.pending_joins.forget(link)
         if self._roster.agents and link not in self._gossip:
             link.first_tag = None  # which is from before it was outside
             self._membership.befriend(link)
@@ -138,17 +146,17 @@ class Regrouping:
     # Views.
 
     def _hear_view(self, link: Link, view: View) -> None:
-        roster, accepted = self._roster, self.assembly.accepted
+        roster, accepted = self._roster, self.paxos.accepted
         if not view.names or list(view.names) != sorted(set(view.names)):
             raise ProtocolError("a view whose names are not in order")
         if link.name in view.names:
             self._confirmed = max(self._confirmed, view.number)
         if not roster.agents:
             link.outside = link.name not in view.names
-            if self.doorstep.is_among(view.admitted):
+            if self.join_request.is_among(view.admitted):
                 self._install(view)
             elif roster.own.name not in view.names:
-                self.doorstep.names = view.names
+                self.join_request.names = view.names
         elif view.number > roster.number:
             vouched = link.name in roster.names or (accepted and accepted[1] == view)
             # All whom it knew may have left, and one of its ways in be a later member's by now.
@@ -166,17 +174,17 @@ class Regrouping:
         if self._roster.agents:
             return
         link.outside, self._gossip.reached = False, welcome.reached
-        self.doorstep.addresses = welcome.addresses[:SPARE_WAYS]
+        self.join_request.addresses = welcome.addresses[:SPARE_WAYS]
         if welcome.view and self._roster.own.name in welcome.view[2]:
             self._install(View._make(welcome.view))
             return
-        if not self.doorstep.names:
+        if not self.join_request.names:
             self._log.info("Waiting to be admitted by dcg-net regroup")
-        self.doorstep.names = welcome.names
+        self.join_request.names = welcome.names
         self._emit(Answered())
 
     def _install(self, view: View) -> None:
-        roster, assembly = self._roster, self.assembly
+        roster, paxos = self._roster, self.paxos
         if self._membership.standing in _GONE:
             return
         self._gossip.flush()
@@ -188,16 +196,16 @@ class Regrouping:
         if roster.own.name not in view.names:
             self._step_outside(view)
             return
-        entered, attended = not roster.agents, assembly.attended
-        admitted = entered and self.doorstep.is_among(view.admitted)
+        entered, attended = not roster.agents, paxos.attended
+        admitted = entered and self.join_request.is_among(view.admitted)
         changed = entered or view.changed != roster.present_view().changed
         # Where no earlier member stays, only the newcomers can miss those that went.
-        before = self.doorstep.names if len(view.admitted) == len(view.names) else ()
+        before = self.join_request.names if len(view.admitted) == len(view.names) else ()
         removed = sorted({*roster.names, *before}.difference(view.names))
-        roster.settled |= admitted or bool(assembly.accepted and assembly.accepted[1] == view)
+        roster.settled |= admitted or bool(paxos.accepted and paxos.accepted[1] == view)
         roster.install(view)
-        assembly.begin_view()
-        self.doorstep.knocks, self.doorstep.names, self._parting = False, (), None
+        paxos.begin_view()
+        self.join_request.knocks, self.join_request.names, self._parting = False, (), None
         self._membership.take_up_view(changed or bool(removed), bool(removed) or not attended)
         others = (Member._make(entry) for entry in view.admitted if entry[0] != roster.own.name)
         self._gossip.spread(roster.merge(others))
@@ -211,17 +219,20 @@ class Regrouping:
                 self._let_in(link)
 
     def _step_outside(self, view: View) -> None:
-        roster, gossip, doorstep = self._roster, self._gossip, self.doorstep
-        wish = self.assembly.wish
-        let_go = self.assembly.was_named or bool(wish and roster.own.name in wish.without)
+        roster, gossip, join_request = self._roster, self._gossip, self.join_request
+        request = self.paxos.request
+        let_go = self.paxos.was_named or bool(request and roster.own.name in request.without)
         addresses = (*some_addresses(roster, view.names), *(entry[4] for entry in view.admitted))
-        doorstep.names, doorstep.addresses = view.names, (*filter(None, addresses),)[:SPARE_WAYS]
+        join_request.names, join_request.addresses = (
+            view.names,
+            (*filter(None, addresses),)[:SPARE_WAYS],
+        )
         for link in self._links.values():
             gossip.remove(link)
-        expected = let_go and (self.assembly.attended or self.assembly.serves)
+        expected = let_go and (self.paxos.attended or self.paxos.serves)
         roster.step_outside()
-        self.assembly.begin_view()
-        doorstep.since, self._parting = roster.own.revision, view if let_go else None
+        self.paxos.begin_view()
+        join_request.since, self._parting = roster.own.revision, view if let_go else None
         self._membership.take_up_view(changed=True, may_be_cut=False)
         if expected:
             self._log.info("Left the swarm")

@@ -24,7 +24,7 @@ class Standing(Enum):
     CLOSED = auto()
 
 
-class Turn(Enum):
+class Trigger(Enum):
     MISFIT = auto()
     """It has met a daemon with another idea of the swarm's size."""
     DOUBT_STAYS = auto()
@@ -41,7 +41,7 @@ class Turn(Enum):
     CLOSE = auto()
 
 
-_S, _T = Standing, Turn
+_S, _T = Standing, Trigger
 _LIVE = {
     _T.CONFLICT: _S.FAILED,
     _T.AGREED: _S.SETTLED,
@@ -52,7 +52,7 @@ _LIVE = {
 }
 _NEW = {**_LIVE, _T.HEARD_FAILURE: _S.FAILED, _T.HEARD_FORMED: _S.RETURNING}
 
-TRANSITIONS: dict[Standing, dict[Turn, Standing]] = {
+TRANSITIONS: dict[Standing, dict[Trigger, Standing]] = {
     _S.FORMING: {**_NEW, _T.MISFIT: _S.DOUBTING},
     _S.DOUBTING: {**_NEW, _T.DOUBT_STAYS: _S.FAILED},
     _S.RETURNING: _LIVE,

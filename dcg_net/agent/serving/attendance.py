@@ -24,7 +24,7 @@ class Attendance:
         self._regrouping, self._loop = node.membership.regrouping, asyncio.get_running_loop()
         self._on_admission: Callable[[], None] | None = None
         self._proposed_at = math.inf
-        self._regrouping.assembly.serves = True
+        self._regrouping.paxos.serves = True
         node.membership.listeners.append(self._handle)
         if not node.membership.roster.agents:
             self._regrouping.knock(())
@@ -37,8 +37,8 @@ class Attendance:
 
     def attend(self) -> None:
         """If a regrouping waits, and this daemon is between two jobs."""
-        if self._regrouping.assembly.holds_jobs_up and self._node.jobs.pause():
-            self._regrouping.assembly.attend()
+        if self._regrouping.paxos.holds_jobs_up and self._node.jobs.pause():
+            self._regrouping.paxos.attend()
 
     def _handle(self, event: events.Event) -> None:
         match event:

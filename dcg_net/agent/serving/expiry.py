@@ -25,7 +25,7 @@ class Expiry:
     def set(self, job: Submission, since: float) -> None:
         if job.timer:
             job.timer.cancel()
-        outside = self._membership.regrouping.doorstep.names
+        outside = self._membership.regrouping.join_request.names
         when, limit = since + (OUTSIDE_SECONDS if outside else self._node.settings.patience), None
         if job.deadline is not None and job.since + job.deadline < when:
             when, limit = job.since + job.deadline, Deadline(job.deadline, 0)

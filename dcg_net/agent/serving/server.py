@@ -30,7 +30,7 @@ from dcg_net.net.limits import MAX_PENDING_JOBS
 from dcg_net.net.messages import Bulletin, Stop
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
-from dcg_net.solvers.verdict import Account, build_result, unfinished
+from dcg_net.solvers.verdict import SolveStats, build_result, unfinished
 
 QUIET_SECONDS = 0.25
 """A job that is over within this time never shows in a bulletin."""
@@ -281,7 +281,7 @@ class Server:
         """A new error, since a traceback would keep the job's matrices alive."""
         if not isinstance(error, SwarmError):
             return InputError(str(error))
-        account = Account(self._membership.roster.agents, job=job.id)
+        account = SolveStats(self._membership.roster.agents, job=job.id)
         account.block_id = block_digest(job.task).hex()
         own = SwarmError(str(error), error.status, error.missing)
         own.result = error.result or build_result(job.task, unfinished(job.task, error), account)

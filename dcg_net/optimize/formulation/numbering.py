@@ -21,7 +21,7 @@ from dcg_net.errors import InputError
 from dcg_net.net import codec
 from dcg_net.net.log import Log
 from dcg_net.net.messages import Member
-from dcg_net.net.topology import take_survey
+from dcg_net.net.topology import plan_topology
 from dcg_net.optimize.problems.part import PartData
 from dcg_net.problem.overlap import spread, to_runs
 from dcg_net.values.arrays import Indices
@@ -167,7 +167,9 @@ def _partial_sums(
     if not none and np.unique(rows.number, return_counts=True)[1].max(initial=0) > 2:
         agent, index = map(np.concatenate, zip(rows, shared, strict=True))
         runs = {name: to_runs(index[agent == k]) for k, name in enumerate(names)}
-        depth = take_survey({k: Member(k, 0, 0, 0, "", v, 0, False) for k, v in runs.items()}).depth
+        depth = plan_topology(
+            {k: Member(k, 0, 0, 0, "", v, 0, False) for k, v in runs.items()}
+        ).depth
     order = np.lexsort((rows.agent, depth[rows.agent], rows.number))
     first = np.searchsorted(rows.number[order], rows.number)
     place = np.argsort(order) - first

@@ -12,7 +12,7 @@ import numpy as np
 from dcg_net.optimize.communicator import Communicator, Ended
 from dcg_net.optimize.parameters import Refinement
 from dcg_net.problem.block import Block
-from dcg_net.solvers.collective import Collective, Trouble
+from dcg_net.solvers.collective import Collective, RiderStatus
 from dcg_net.solvers.digests import key_of
 from dcg_net.solvers.elimination import along_tree
 from dcg_net.solvers.elimination.fronts import Fit, Fronts
@@ -74,10 +74,10 @@ class SharedSolver:
         task = Task(block, self._options.model_copy(update=changes), estimate_condition=False)
         self._solving = task.progress
         task.progress.timed, task.progress.overdue = comm.progress.timed, comm.progress.overdue
-        study = await solver.study(net, task)
-        ridden = solver.along_tree.ride(net, task, study)
-        (facts,) = await comm.reduce(solver.facts(net, task, study), rider=ridden)
-        verdict = await solver.solve(net, task, study, facts, ridden, lambda phase: None)
+        info = await solver.matrix_info(net, task)
+        first_pass = solver.along_tree.ride(net, task, info)
+        (facts,) = await comm.reduce(solver.facts(net, task, info), rider=first_pass)
+        verdict = await solver.solve(net, task, info, facts, first_pass, lambda phase: None)
         comm.progress.iterations += verdict.iterations
         if verdict.status == "max_iterations" and limit is not None:
             raise Ended("max_iterations", verdict.message)
@@ -93,7 +93,7 @@ class NormRider:
 
     def __init__(self, fronts: Fronts, terms: Vector, along: Pass | None) -> None:
         self._fronts, self._terms, self._along = fronts, terms, along
-        self.trouble, self.norm, self._worst = Trouble.NONE, np.inf, Trouble.NONE
+        self.trouble, self.norm, self._worst = RiderStatus.NONE, np.inf, RiderStatus.NONE
 
     async def prepare(self) -> None:
         if self._along:
@@ -120,6 +120,6 @@ class NormRider:
             below = await self._along.down(cargo)
         return [[self.norm, int(self._worst), cargo] for cargo in below]
 
-    def end(self, trouble: Trouble) -> None:
+    def end(self, trouble: RiderStatus) -> None:
         if self._along:
-            self._along.end(Trouble(max(trouble, self._worst)))
+            self._along.end(RiderStatus(max(trouble, self._worst)))

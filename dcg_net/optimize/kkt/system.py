@@ -22,7 +22,7 @@ from dcg_net.optimize.kkt.pattern import KKTMatrix
 from dcg_net.optimize.kkt.shared import NormRider, SharedSolver
 from dcg_net.optimize.parameters import Factorization
 from dcg_net.problem.block import trusted_block, trusted_rhs
-from dcg_net.solvers.collective import Trouble
+from dcg_net.solvers.collective import RiderStatus
 from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.preconditioners.superlu import Singular
 from dcg_net.solvers.reduction import Max
@@ -153,7 +153,7 @@ class KKTSystem:
             norm, trouble, (own, *reduced) = await sweep(
                 comm, self, watched, solve.rider, solve.inertia, *records
             )
-            if trouble is not Trouble.DECLINED:  # or else a parent had lost a complement
+            if trouble is not RiderStatus.DECLINED:  # or else a parent had lost a complement
                 solve.conclude(own, norm)
                 return solve, tuple(reduced)
 
@@ -212,7 +212,7 @@ class Solve:
 
 async def sweep(
     comm: Communicator, system: KKTSystem, watched: Vector | None, along: Pass | None, *records: Any
-) -> tuple[float, Trouble, list[Any]]:
+) -> tuple[float, RiderStatus, list[Any]]:
     """Reduce the records, and find the largest entry of the vector whose term here is `watched`."""
     (nodes, slots), tree = system.layout.links, system.shared.tree
     rider: NormRider | Pass | None = along
@@ -228,7 +228,7 @@ async def sweep(
     swarm, *reduced = await comm.reduce(own, *records, rider=rider)
     norms = swarm.largest, rider.norm if isinstance(rider, NormRider) else 0.0
     norm = max(norms) if sum(norms) < np.inf else np.inf
-    return norm, along.trouble if along else Trouble.NONE, reduced
+    return norm, along.trouble if along else RiderStatus.NONE, reduced
 
 
 def _combination(columns: Matrix, weights: Sequence[float]) -> Vector:

@@ -19,7 +19,7 @@ from dcg_net.optimize.parameters import Factorization, Guessing, Refinement
 from dcg_net.optimize.qp.model import ScaledQP
 from dcg_net.optimize.termination.accuracy import Move
 from dcg_net.optimize.termination.optimality import Report
-from dcg_net.solvers.collective import Trouble
+from dcg_net.solvers.collective import RiderStatus
 from dcg_net.solvers.reduction import Max, Sum
 from dcg_net.solvers.stopping import EPSILON
 from dcg_net.values.arrays import Vector, largest
@@ -55,7 +55,7 @@ class ActiveSet:
     def conclude(self, swarm: Inertia) -> None:
         assert self._solve is not None
         self._solve.conclude(swarm)
-        if self._solve.rider and self._solve.rider.trouble is Trouble.DECLINED:
+        if self._solve.rider and self._solve.rider.trouble is RiderStatus.DECLINED:
             self._solve = None
 
     async def run(self, guesses: int, start: Point | None = None, in_loop: bool = False) -> bool:

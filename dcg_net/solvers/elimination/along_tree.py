@@ -11,18 +11,18 @@ import numpy as np
 
 from dcg_net.errors import InputError
 from dcg_net.problem.overlap import Overlap
-from dcg_net.solvers.collective import Collective, Trouble
+from dcg_net.solvers.collective import Collective, RiderStatus
 from dcg_net.solvers.digests import key_of
 from dcg_net.solvers.elimination.fronts import Fit, Fronts
 from dcg_net.solvers.elimination.tree import SHIFTS, Elimination, Entries, Pass
-from dcg_net.solvers.facts import Choice, Facts, Study
+from dcg_net.solvers.facts import Affordable, Facts, MatrixInfo
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.setup import Setup, scaling
 from dcg_net.solvers.task import Task
 from dcg_net.values.arrays import Vector
 
 
-class Outlook(NamedTuple):
+class TreeFacts(NamedTuple):
     """One agent's facts about the tree."""
 
     eliminated: int = 0
@@ -61,7 +61,7 @@ def is_chosen(options: SolverOptions, facts: Facts) -> bool:
     """The same on all agents."""
     if not is_wanted(options) or options.preconditioner == "tree":
         return is_wanted(options)
-    if facts.affordable != Choice.schwarz:
+    if facts.affordable != Affordable.schwarz:
         return False
     return _relays(options, facts) or facts.fit <= (Fit.CHEAP if facts.exact_relay else Fit.PAYS)
 
@@ -88,65 +88,68 @@ class AlongTree:
         self._tree, self._eliminated, self._rung = None, 0, 0
         self._is_likely = self._is_likely and not declined
 
-    def outlook(self, net: Collective, task: Task, found: Study) -> Outlook:
+    def facts(self, net: Collective, task: Task, info: MatrixInfo) -> TreeFacts:
         options = task.options
-        hopeless = options.preconditioner == "auto" and found.affordable != Choice.schwarz
+        hopeless = options.preconditioner == "auto" and info.affordable != Affordable.schwarz
         if hopeless or not is_wanted(options):
-            return Outlook()
-        fit = self._fronts_for(net, task, False).fit(found.S)
-        relayed = self._fronts_for(net, task, True).fit(found.S) if options.relay else fit
-        return Outlook(self._eliminated, self._rung, fit, relayed)
+            return TreeFacts()
+        fit = self._fronts_for(net, task, False).fit(info.S)
+        relayed = self._fronts_for(net, task, True).fit(info.S) if options.relay else fit
+        return TreeFacts(self._eliminated, self._rung, fit, relayed)
 
-    def ride(self, net: Collective, task: Task, found: Study) -> Pass | None:
+    def ride(self, net: Collective, task: Task, info: MatrixInfo) -> Pass | None:
         """The first pass, if it is quick and likely to be the right one."""
         options, known = task.options, self._exact_relay
-        if not (self._is_likely and found.affordable == Choice.schwarz and is_wanted(options)):
+        if not (self._is_likely and info.affordable == Affordable.schwarz and is_wanted(options)):
             return None
         if (options.relay and known is None) or self._rung == len(SHIFTS):
             return None
         fronts = self._fronts_for(net, task, bool(known and options.allows_relay(known)))
-        if not fronts.is_small or scaling(found.largest)[1]:
+        if not fronts.is_small or scaling(info.largest)[1]:
             return None
-        entries = Entries(found.S, found.key, found.largest or 1.0, 0, SHIFTS[self._rung])
+        entries = Entries(info.S, info.key, info.largest or 1.0, 0, SHIFTS[self._rung])
         return Pass(net, self._elimination(fronts), entries, task.block.s)
 
     async def factor(
         self,
         net: Collective,
         task: Task,
-        found: Study,
+        info: MatrixInfo,
         facts: Facts,
         setup: Setup,
-        ridden: Pass | None,
+        first_pass: Pass | None,
     ) -> Factored | None:
         """None if S has turned out not to be semi-definite."""
         relayed, exponent = _relays(task.options, facts), math.frexp(facts.largest_s)[1] - 1
         fronts = self._fronts_for(net, task, relayed)
-        if fronts.fit(found.S) is Fit.TOO_LARGE:
+        if fronts.fit(info.S) is Fit.TOO_LARGE:
             raise InputError(_too_large(fronts))
         self._exact_relay, exact = facts.exact_relay, relayed or not facts.exact_relay
         self._is_likely, eliminated = True, key_of(facts.matrices, relayed)
         # A matrix that is new starts at the first shift, so that no result depends on the last.
-        same = facts.eliminated == eliminated and facts.affordable != Choice.none
+        same = facts.eliminated == eliminated and facts.affordable != Affordable.none
         start, self._eliminated = facts.rung if same else 0, 0
         for rung in range(start, len(SHIFTS)):
-            right = ridden and (ridden.tree.fronts, ridden.entries.shift) == (fronts, SHIFTS[rung])
+            right = first_pass and (first_pass.tree.fronts, first_pass.entries.shift) == (
+                fronts,
+                SHIFTS[rung],
+            )
             unscaled = not setup.exponent and abs(exponent) < 200
-            if ridden and right and unscaled and ridden.trouble is not Trouble.DECLINED:
-                first, guess = ridden, np.ldexp(ridden.x, -exponent)
+            if first_pass and right and unscaled and first_pass.trouble is not RiderStatus.DECLINED:
+                first, guess = first_pass, np.ldexp(first_pass.x, -exponent)
             else:
-                key = task.progress.attempt if task.is_operator else found.key
-                magnitude = math.ldexp(found.largest, -setup.exponent) or 1.0
+                key = task.progress.attempt if task.is_operator else info.key
+                magnitude = math.ldexp(info.largest, -setup.exponent) or 1.0
                 S, b = await setup.S.entries(net), np.ldexp(task.block.s, -exponent)
                 entries = Entries(S, key, magnitude, setup.exponent, SHIFTS[rung])
                 first = Pass(net, self._elimination(fronts), entries, b)
-                if await first.alone() is Trouble.DECLINED:  # a parent had lost a complement
+                if await first.alone() is RiderStatus.DECLINED:  # a parent had lost a complement
                     await first.alone()
                 guess = first.x
             if not first.trouble:
                 self._eliminated, self._rung = eliminated, rung
                 return Factored(first, guess, exact)
-            ridden = None
+            first_pass = None
         self._tree, self._eliminated, self._rung = None, eliminated, len(SHIFTS)
         return None
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcg_net.solvers.collective import Collective, StepName, T, Trouble
+from dcg_net.solvers.collective import Collective, RiderStatus, StepName, T
 from dcg_net.solvers.digests import key_of
 from dcg_net.solvers.elimination.fronts import Fronts
 from dcg_net.solvers.elimination.partial import Partial, eliminate
@@ -88,13 +88,13 @@ class Pass:
 
     def __init__(self, net: Collective, tree: Elimination, entries: Entries, b: Vector) -> None:
         self.tree, self.entries = tree, entries
-        self.trouble = Trouble.NONE
+        self.trouble = RiderStatus.NONE
         self.x = np.zeros(b.shape)
         self._net, self._b = net, b
         self._kind = [tree.fronts.relayed, entries.exponent, entries.shift, *b.shape[1:]]
         self._kept: tuple[Vector | None, Vector]
 
-    async def alone(self, whole: bool = True) -> Trouble:
+    async def alone(self, whole: bool = True) -> RiderStatus:
         """Make the pass in a round of its own, with the `whole` swarm or else with the group."""
         await self._net.reduce(rider=self, whole=whole)
         return self.trouble
@@ -103,9 +103,9 @@ class Pass:
         try:
             await self.tree.prepare(self._net, self.entries)
         except NotDefinite:
-            self.trouble = Trouble.NOT_DEFINITE
+            self.trouble = RiderStatus.NOT_DEFINITE
         else:
-            self.trouble = Trouble.NONE
+            self.trouble = RiderStatus.NONE
 
     async def up(self, below: list[Any]) -> Any:
         tree = self.tree
@@ -113,7 +113,7 @@ class Pass:
             if kind == self._kind and complement is not None:
                 tree.children[k] = key, complement
             if kind != self._kind or tree.children.get(k, (0,))[0] != key:
-                self.trouble = Trouble.DECLINED
+                self.trouble = RiderStatus.DECLINED
                 return None
         own, keys = tree.own, [cargo[1] for cargo in below]
         assert own is not None
@@ -124,7 +124,7 @@ class Pass:
             try:
                 tree.front = await tree.factoring(self._net, step, StepName(own.key, 2, key))
             except NotDefinite:
-                self.trouble = Trouble.NOT_DEFINITE
+                self.trouble = RiderStatus.NOT_DEFINITE
                 return None
         step_up = partial(_forward, tree.fronts, own, tree.front, self._b, [c[3] for c in below])
         self._kept, b = await self._net.offload(step_up) if self._is_slow else step_up()
@@ -139,7 +139,7 @@ class Pass:
         self.x, below = await self._net.offload(step) if self._is_slow else step()
         return below
 
-    def end(self, trouble: Trouble) -> None:
+    def end(self, trouble: RiderStatus) -> None:
         self.trouble, front = trouble, self.tree.front
         self.tree.parent_has = front.key if front and not trouble else 0
 

@@ -13,7 +13,7 @@ TICKS = 8
 """In one peer timeout."""
 
 
-class Watch:
+class FailureDetector:
     def __init__(self, links: dict[int, Link], peer_timeout: float) -> None:
         self._links, self._timeout = links, peer_timeout
         self._loop = asyncio.get_running_loop()

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dcg_net.agent.membership.events import Event, Summoned
-from dcg_net.agent.membership.lobby import Lobby
+from dcg_net.agent.membership.joining import PendingJoins
 from dcg_net.net.gossip import Gossiper
 from dcg_net.net.limits import MAX_FORMER, MAX_MEMBERS
 from dcg_net.net.link import Link
@@ -33,7 +33,7 @@ LIVE_TICKS = 5
 
 
 @dataclass(frozen=True)
-class Wish:
+class RegroupRequest:
     """What one caller asks for."""
 
     without: frozenset[str]
@@ -51,19 +51,19 @@ class _Lead:
     """The ballot's serial when it first could have proposed."""
 
 
-class Assembly:
+class Paxos:
     def __init__(
         self,
         roster: Roster,
         gossip: Gossiper,
-        lobby: Lobby,
+        pending_joins: PendingJoins,
         gone: Callable[[], list[str]],
         quiet_seconds: float,
         install: Callable[[View], None],
         emit: Callable[[Event], None],
     ) -> None:
         """After `quiet_seconds`, a member that has not answered is taken for dead."""
-        self.wish: Wish | None = None
+        self.request: RegroupRequest | None = None
         self.serves = False
         self.is_at_job: Callable[[], bool] = bool
         self.heard: Ballot | None = None
@@ -75,7 +75,12 @@ class Assembly:
         """Whether a ballot has said that this agent is to go."""
         self._seated = False
         """Whether a serving daemon is between two jobs for the present ballot."""
-        self._roster, self._gossip, self._lobby, self._gone = roster, gossip, lobby, gone
+        self._roster, self._gossip, self._pending_joins, self._gone = (
+            roster,
+            gossip,
+            pending_joins,
+            gone,
+        )
         self._quiet_seconds, self._install, self._emit = quiet_seconds, install, emit
         self._loop = asyncio.get_running_loop()
         self._lead: _Lead | None = None
@@ -87,12 +92,12 @@ class Assembly:
 
     @property
     def holds_jobs_up(self) -> bool:
-        return self.wish is not None or (self.is_live and self._is_summoned)
+        return self.request is not None or (self.is_live and self._is_summoned)
 
-    def ask(self, wish: Wish | None) -> None:
+    def ask(self, request: RegroupRequest | None) -> None:
         """A caller has come, or with None has given up."""
-        self.wish = wish
-        if wish is None and self._lead:
+        self.request = request
+        if request is None and self._lead:
             self._close(refused=False)
         self.vote()
         self.act()
@@ -112,20 +117,22 @@ class Assembly:
         self.accepted, self.attended, self.was_named = None, False, False
 
     def stop(self) -> None:
-        self.wish, self.serves, self._lead, self.is_live = None, False, None, False
+        self.request, self.serves, self._lead, self.is_live = None, False, None, False
         if self._timer:
             self._timer.cancel()
 
     def act(self) -> None:
         """Lead, if this agent is a caller and nobody else does."""
-        roster, wish, now = self._roster, self.wish, self._loop.time()
-        if wish and not self.is_live and roster.knows_names:
-            before = sum(name < roster.own.name for name in set(roster.names) - wish.without)
-            turn = 0 if wish.summons else before.bit_length() * self._tick_seconds
-            if now >= max(wish.since, self._heard_at) + turn:
+        roster, request, now = self._roster, self.request, self._loop.time()
+        if request and not self.is_live and roster.knows_names:
+            before = sum(name < roster.own.name for name in set(roster.names) - request.without)
+            turn = 0 if request.summons else before.bit_length() * self._tick_seconds
+            if now >= max(request.since, self._heard_at) + turn:
                 rank = self.heard.rank[0] + 1 if self.heard else 1, roster.own.incarnation
                 self._lead = _Lead(Ballot(view=roster.number, rank=rank, summons=False), now)
-                self._flood(self._lead, summons=wish.summons, without=tuple(sorted(wish.without)))
+                self._flood(
+                    self._lead, summons=request.summons, without=tuple(sorted(request.without))
+                )
         self._arm()
 
     # Every member.
@@ -156,12 +163,14 @@ class Assembly:
         self._arm()
 
     def vote(self) -> None:
-        roster, ballot, wish = self._roster, self.heard, self.wish
+        roster, ballot, request = self._roster, self.heard, self.request
         if not (ballot and self.is_live):
             return
-        attends = self._seated if self.serves else wish is not None
-        if wish and not self.serves and self._lobby.expects_a_call:  # it may have names to give
-            attends = self._loop.time() >= wish.since + TICK_SECONDS
+        attends = self._seated if self.serves else request is not None
+        if (
+            request and not self.serves and self._pending_joins.expects_a_call
+        ):  # it may have names to give
+            attends = self._loop.time() >= request.since + TICK_SECONDS
         self.attended |= attends
         accepted_at, accepted = self.accepted or (None, None)
         self.pass_back(
@@ -174,9 +183,11 @@ class Assembly:
                 gone=tuple(self._gone()),
                 settled=roster.settled,
                 restarted=() if roster.number else tuple(sorted(roster.restarted)),
-                without=tuple(sorted(self._lobby.without.union(wish.without if wish else ()))),
-                guests=self._lobby.guests,
-                next_call=wish.next_call if wish else roster.present_view().next_call,
+                without=tuple(
+                    sorted(self._pending_joins.without.union(request.without if request else ()))
+                ),
+                guests=self._pending_joins.guests,
+                next_call=request.next_call if request else roster.present_view().next_call,
                 accepted_at=accepted_at,
                 accepted=None if accepted_at == ballot.rank else accepted,
             )
@@ -203,7 +214,7 @@ class Assembly:
         return TICK_SECONDS + 0.002 * self._roster.agents
 
     def _arm(self) -> None:
-        if self._timer is None and (self.wish or self.is_live):
+        if self._timer is None and (self.request or self.is_live):
             self._timer = self._loop.call_later(self._tick_seconds, self._tick)
 
     def _tick(self) -> None:
@@ -215,7 +226,7 @@ class Assembly:
                 self._flood(lead, **self._shortfall(lead))
         elif self.heard and self.is_live and now > self._heard_at + LIVE_TICKS * self._tick_seconds:
             self.is_live, self._heard_at = False, now
-            self._seated &= self.wish is not None
+            self._seated &= self.request is not None
             self._emit(self.heard.model_copy(update={"over": True}))
         self.act()
 
@@ -272,9 +283,9 @@ class Assembly:
         votes, names = lead.votes.values(), set(self._roster.names)
         present = [vote for vote in votes if vote.attends]
         attending = {vote.name for vote in present}
-        wished = self.wish.without if self.wish else ()
+        requested = self.request.without if self.request else ()
         found = {
-            "without": {name for vote in present for name in vote.without}.union(wished),
+            "without": {name for vote in present for name in vote.without}.union(requested),
             "absent": names - attending,
             "silent": names - lead.votes.keys() | _gone(votes) & names - attending,
             "uncounted": attending - self._counted(present, votes),

@@ -1,4 +1,4 @@
-"""Newcomers: a member's `Lobby` holds those that wait at it, and a `Doorstep` is the other end.
+"""The two ends of joining: a newcomer's `JoinRequest`, and a member's `PendingJoins`.
 
 A link to an outsider carries no gossip. It gets only the members' names, a few addresses and the
 step. A member that once was a newcomer comes back from a crash as one, since its settings are the
@@ -19,7 +19,7 @@ SPARE_WAYS = 4
 """The addresses that an outsider keeps, in case its way in leaves."""
 
 
-class Lobby:
+class PendingJoins:
     def __init__(
         self,
         roster: Roster,
@@ -111,7 +111,7 @@ class Lobby:
         return Welcome(names=roster.names, addresses=some_addresses(roster), reached=reached)
 
 
-class Doorstep:
+class JoinRequest:
     def __init__(self, roster: Roster) -> None:
         self.knocks = not roster.agents
         """Whether it wants to be admitted."""

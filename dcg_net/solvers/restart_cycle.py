@@ -14,7 +14,7 @@ FLAT = 1e-15
 """A direction whose curvature is below this fraction of the largest seen is not stepped along."""
 
 
-class Sweep:
+class RestartCycle:
     """One run of a method from the iterate `x`, whose true residual is `r`.
 
     The method reports each iterate to `stops`, and returns when told to or when it breaks down.

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dcg_net.agent.membership.membership import Membership
 
 
-class Farewell:
+class Departures:
     def __init__(self, membership: "Membership") -> None:
         self.left: set[int] = set()
         """The incarnations that have said goodbye."""
@@ -52,7 +52,7 @@ class Farewell:
         return has_left
 
     def answer(self, link: Link) -> None:
-        self._membership.regrouping.lobby.forget(link)
+        self._membership.regrouping.pending_joins.forget(link)
         link.tell(Bye(leaving=False).frame())
 
     def settle(self, link: Link) -> None:
