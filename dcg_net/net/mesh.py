@@ -41,17 +41,13 @@ class Listener(Protocol):
 
 
 class Mesh:
-    def __init__(
-        self, identity: Identity, credentials: Credentials | None, listener: Listener, log: Log
-    ) -> None:
+    def __init__(self, identity: Identity, credentials: Credentials | None, log: Log) -> None:
         self.identity = identity
         self.links: dict[int, Link] = {}
         """By incarnation, so that two daemons with one name both get to hear of each other."""
         self.troubles: dict[str, str] = {}
         """Why the last try at an address failed, and why a daemon that has gone since refused."""
-        self.objection, self.rejected = listener.objection, listener.rejected
-        self.serve, self.tag = listener.serve, listener.tag
-        self._credentials, self._listener, self._log = credentials, listener, log
+        self._credentials, self._log = credentials, log
         self._loop = asyncio.get_running_loop()
         self._server: asyncio.Server | None = None
         self._detector = FailureDetector(self.links, identity.hello.peer_timeout)
@@ -61,6 +57,12 @@ class Mesh:
         self._answered: dict[str, int] = {}
         self._dialers: dict[str, asyncio.Task[None]] = {}
         self._all_closed = asyncio.Event()
+
+    def attach(self, listener: Listener) -> None:
+        """Name the receiver of all that the links report. This comes before `listen`."""
+        self._listener = listener
+        self.objection, self.rejected = listener.objection, listener.rejected
+        self.serve, self.tag = listener.serve, listener.tag
 
     async def listen(self, address: Address, bound: socket.socket | None = None) -> Address:
         """Returns the address with the port that was bound, here or by a launcher."""

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from dcg_net import Client
-from dcg_net.agent.membership import membership
+from dcg_net.agent.membership import state
 from tests.agent.calls import eventually
 from tests.agent.gates import Gate
 from tests.agent.servers import comes_to, solved, states
@@ -46,7 +46,7 @@ async def test_a_stranger_that_dials_a_restarted_member_ends_alone(
     served, daemon, reserve, monkeypatch, caplog, agents, cause
 ):
     """The other member is frozen meanwhile, so the stranger is sure to come first."""
-    monkeypatch.setattr(membership, "DOUBT_SECONDS", WAIT)
+    monkeypatch.setattr(state, "DOUBT_SECONDS", WAIT)
     caplog.set_level("DEBUG", "dcg_net")
     at = reserve()
     swarm = [served("a0", 2, listen=at), served("a1", 2, join=at)]

@@ -151,7 +151,7 @@ def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkey
 
 @pytest.mark.slow
 def test_the_simulator_catches_a_minority_that_may_regroup(monkeypatch):
-    monkeypatch.setattr(Paxos, "_is_quorum", lambda assembly, some, votes: bool(some))
+    monkeypatch.setattr(Paxos, "_is_quorum", lambda paxos, some, votes: bool(some))
     assert any(violates(seed, "regrouping", "split swarm") for seed in range(200))
 
 

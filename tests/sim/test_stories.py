@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dcg_net.agent.membership.membership import Membership
+from dcg_net.agent.membership.link_handler import LinkHandler
 from dcg_net.errors import InputError
 from dcg_net.net.frames import SOLVER_MARK, ProtocolError
 from tests.agents import joined
@@ -138,11 +138,11 @@ def test_one_agent_too_many_is_an_error_on_every_daemon(seed):
 
 @pytest.mark.parametrize("objector", "ab")
 def test_a_link_that_is_refused_each_time_is_dialed_once_a_second(monkeypatch, objector):
-    def received(membership, link, message):
-        if membership.roster.own.name == objector:
+    def received(handler, link, message):
+        if link.name != objector:  # so the receiver is the objector
             raise ProtocolError("nonsense")
 
-    monkeypatch.setattr(Membership, "received", received)
+    monkeypatch.setattr(LinkHandler, "received", received)
     world = line(chain(2), latency=0.02).play()
     links = sum("b: Linked to a" in event for event in world.story)
     assert PATIENCE / 2 < links <= PATIENCE + 5

@@ -35,15 +35,15 @@ class Absences:
     ) -> Stop:
         """After `seconds`, which the option `limit` has set."""
         roster, waited = membership.roster, in_seconds(seconds)
-        unreachable = membership.neighborhood.unreachable()
+        unreachable = membership.unreachable_partners()
         lost = sorted({*self.lost, *self.silent, *unreachable, *refused} - {roster.own.name})
         lost = lost or membership.out_of_reach()
         undeclared = {m.name for m in roster.members.values() if m.runs is None}
         idle = sorted((self.idle | undeclared).difference(lost))
-        troubles = membership.mesh.troubles
+        troubles = membership.dial_errors
         cannot_dial = "".join(f" {a}: {why}." for a, why in sorted(troubles.items())[:3])
 
-        if not roster.agents and not membership.regrouping.names:
+        if not roster.agents and not membership.names:
             return incomplete(
                 f"{roster.own.name} found no running swarm within {waited}; check --join, or raise "
                 f"{limit}.{cannot_dial}"
@@ -57,7 +57,7 @@ class Absences:
                 f"or raise {limit}.{cannot_dial}"
             )
         causes = [membership.causes[name] for name in lost if name in membership.causes]
-        if lost and (membership.gossip.formed or causes or roster.own.name in roster.restarted):
+        if lost and (membership.has_formed or causes or roster.own.name in roster.restarted):
             cause = f" ({causes[0]})" if len(lost) == len(causes) == 1 else ""
             if refused:
                 cause = f" ({listing(sorted(refused))} came back with a different block)"

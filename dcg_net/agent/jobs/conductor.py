@@ -19,7 +19,6 @@ from dcg_net.agent.jobs.timekeeper import Timekeeper
 from dcg_net.agent.jobs.work import NewIndices, SkippedStages, Work
 from dcg_net.agent.membership import events
 from dcg_net.agent.membership.membership import Membership
-from dcg_net.agent.membership.standing import Standing
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.errors import DcgError, InputError, StepMissed
 from dcg_net.net.channel import Channel
@@ -46,8 +45,8 @@ class Conductor:
         self._drop_notice: Stop | None = None
         self._time = Timekeeper(membership, settings, lambda: self.job, self.stop_all)
         self._context = quiet_context()
-        membership.listeners.append(self._handle)
-        membership.regrouping.paxos.is_at_job = lambda: self.job is not None
+        membership.subscribe(self._handle)
+        membership.set_job_probe(lambda: self.job is not None)
 
     # Calls.
 
@@ -65,12 +64,12 @@ class Conductor:
         job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
         smooth, self.finished = self.finished, False
         if held:
-            self._handle(events.Finished(membership.gossip.finished))
+            self._handle(events.Finished(membership.last_finished))
         if self.job:
             self._fail_if_impossible(job)
         if self.job:
             if key.is_stepped and not smooth:
-                membership.gossip.hurry()
+                membership.spread_progress()
             self._time.start(job)
             self._advance()
         return job.outcome
@@ -100,7 +99,7 @@ class Conductor:
         if key.step == reached[0]:
             # It has lost its place in this step, so its later calls there must pair with none.
             self._reach(Key(step, 0))
-            self._membership.gossip.hurry()
+            self._membership.spread_progress()
         own = f"Step {key.step} is over" if key.is_stepped else "This call has no step"
         return StepMissed(f"{own}: the others are further on. Go on with step={step}.", step)
 
@@ -121,7 +120,7 @@ class Conductor:
 
     def withdraw(self, why: str | Exception) -> None:
         """End the present call, or else the next, on every agent, and tell them `why`."""
-        if self._membership.standing is not Standing.REFUSED or self.job:
+        if not self._membership.is_refused or self.job:
             progressed = bool(self.job and self.job.work.iterations)
             self.stop_all(absence.withdrawal(self._settings.name, why, progressed))
 
@@ -166,10 +165,8 @@ class Conductor:
                 self._reach(self._order.next)
 
     def _reach(self, key: Key) -> None:
-        gossip = self._membership.gossip
-        further = gossip.reached is None or key[:2] > gossip.reached
-        if key.is_stepped and further and self._membership.roster.agents:
-            gossip.reached = key[:2]
+        if key.is_stepped:
+            self._membership.note_reached(key[:2])
 
     def _fail_if_impossible(self, job: Job) -> None:
         """End a job that cannot be done any more."""
@@ -177,15 +174,15 @@ class Conductor:
         stop = self._order.stop_for(job.key)
         if stop and stop.leaver:
             stop = stop if membership.roster.is_member(stop.leaver) else None
-        if membership.failure and membership.standing is Standing.FAILED:
+        if membership.failure:
             self._fail(as_error(membership.failure))
-        elif membership.regrouping.join_request.names and not job.key.is_submitted:
+        elif membership.is_known_outsider and not job.key.is_submitted:
             self._fail(as_error(self.take_drop_notice() or absence.outside(membership)))
         elif stop:
             self._fail(self._error(job, stop, late=True))
-        elif gone := membership.departures.gone():
+        elif gone := membership.departed():
             self._departed(gone)
-        if membership.gossip.reached:
+        if membership.reached:
             self._handle(events.Overtaken())
 
     # An attempt.
@@ -273,7 +270,7 @@ class Conductor:
             return
         job.attempt[0].abort()
         job.attempt = None
-        lost = self._membership.neighborhood.unreachable()
+        lost = self._membership.unreachable_partners()
         if not (gathering or self._time.bears_setback(job)) and lost:
             job.pending_stop = absence.relapse(self._membership, lost)
         self._finish_if_confirmed()
@@ -282,7 +279,8 @@ class Conductor:
 
     def _finish(self, job: Job, _: None = None) -> None:
         assert job.held is not None
-        self._membership.gossip.finished, self.finished = job.held.solve_id, True
+        self._membership.note_finished(job.held.solve_id)
+        self.finished = True
         self._end(job, goes_on=bool(job.call.kind))
         job.work.end(None)
         if not job.outcome.done():
@@ -290,10 +288,10 @@ class Conductor:
 
     def _finish_if_confirmed(self) -> None:
         """If another agent has passed the last wait, the answer that is held here counts."""
-        job, gossip = self.job, self._membership.gossip
-        if job and job.held and job.held.solve_id == gossip.finished != "":
+        job, membership = self.job, self._membership
+        if job and job.held and job.held.solve_id == membership.last_finished != "":
             self._finish(job)
-            gossip.hurry()
+            membership.spread_progress()
 
     def _fail(self, error: DcgError) -> None:
         self._finish_if_confirmed()
@@ -318,7 +316,7 @@ class Conductor:
 
     def _error(self, job: Job, stop: Stop, late: bool) -> DcgError:
         """A call with a step that was given up before it came has missed that step."""
-        key, reached = job.key, self._membership.gossip.reached
+        key, reached = job.key, self._membership.reached
         awaited = stop.status == "incomplete_swarm" and self._settings.name in stop.missing
         fails_anyway = stop.status == "bad_input" or stop.leaver or key.part
         if reached and key.is_stepped and (late or awaited) and not fails_anyway:
@@ -331,7 +329,7 @@ class Conductor:
         self._finish_if_confirmed()
         if self.job is None or (self.job.key.is_submitted and not self.job.has_begun):
             return  # a serving daemon may be back in time for a job that waits
-        if membership.roster.settled or membership.gossip.finished:
+        if membership.roster.settled or membership.last_finished:
             self.stop_all(absence.departure(names))
 
     def _regrouped(self, event: events.Regrouped) -> None:
@@ -360,12 +358,12 @@ class Conductor:
                 self._interrupt(job)
             case events.Finished(solve_id) if job and job.held and solve_id:
                 if job.held.solve_id == solve_id:
-                    membership.gossip.finished = solve_id
+                    membership.note_finished(solve_id)
                     # The last wait is about to end by itself. To cut it short would cost an epoch.
                     if job.machine.state is not Stage.HOLDING:
                         self._finish_if_confirmed()
             case events.Overtaken() if job and job.is_gathering and job.call.number is None:
-                if (reached := membership.gossip.reached) and job.key[:2] < reached:
+                if (reached := membership.reached) and job.key[:2] < reached:
                     self._fail(self.missed_step(job.key, reached))
             case events.Linked(link):
                 for stop in self._order.recent_stops():

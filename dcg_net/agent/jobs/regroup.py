@@ -15,8 +15,6 @@ from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.jobs.order import Key
 from dcg_net.agent.membership import events
 from dcg_net.agent.membership.membership import Membership
-from dcg_net.agent.membership.paxos import RegroupRequest
-from dcg_net.agent.membership.standing import Standing
 from dcg_net.errors import DcgError, InputError
 from dcg_net.net.messages import NO_STEP, Ballot
 from dcg_net.values.names import listing
@@ -46,16 +44,16 @@ class _Untold(NamedTuple):
 class Regroup:
     def __init__(self, membership: Membership, jobs: Conductor, patience: float) -> None:
         self._membership, self._jobs, self._patience = membership, jobs, patience
-        self._regrouping, self._loop = membership.regrouping, asyncio.get_running_loop()
+        self._loop = asyncio.get_running_loop()
         self._open: _Open | None = None
         self._untold: _Untold | None = None
-        membership.listeners.append(self._handle)
+        membership.subscribe(self._handle)
 
     def begin(
         self, call: Call, without: frozenset[str], summons: bool = False
     ) -> asyncio.Future[list[str]]:
         """With `summons` a client asks, and the other daemons attend by themselves."""
-        membership, regrouping, roster = self._membership, self._regrouping, self._membership.roster
+        membership, roster = self._membership, self._membership.roster
         if self._open:
             raise InputError(f"{roster.own.name} is regrouping already. Wait for that to end.")
         if summons and not roster.agents:
@@ -66,8 +64,8 @@ class Regroup:
         if untold and untold.calls_made == self._jobs.calls_made and not summons:
             call.step = None if untold.entered or not roster.agents else call.step
             opened.is_returning = untold.entered
-            fits = call.step is None and without.isdisjoint(regrouping.names)
-            done = untold.decided and fits and not regrouping.paxos.is_live
+            fits = call.step is None and without.isdisjoint(membership.names)
+            done = untold.decided and fits and not membership.is_regrouping
         elif not roster.agents:
             call.step = None
         key = Key(NO_STEP, 0) if summons else self._jobs.open_call(call)
@@ -77,7 +75,7 @@ class Regroup:
         if call.deadline is not None and call.deadline < seconds:
             seconds, limit = call.deadline, "--deadline"
         opened.timer = self._loop.call_later(seconds, self._run_out, seconds, limit)
-        if membership.failure and membership.standing is Standing.FAILED:
+        if membership.failure:
             self._end(as_error(membership.failure))
         elif done:
             self._end()
@@ -86,8 +84,8 @@ class Regroup:
         else:
             self._handle(events.Overtaken())
             if self._open:
-                membership.gossip.hurry()
-                regrouping.paxos.ask(RegroupRequest(without, key[:2], summons, self._loop.time()))
+                membership.spread_progress()
+                membership.request_regroup(without, key[:2], summons)
         return opened.outcome
 
     def give_up(self, call: Call) -> None:
@@ -100,9 +98,9 @@ class Regroup:
         self._end(as_error(absence.peer_lost(f"{name} {why}.", [name])))
 
     def _check_names(self, without: frozenset[str]) -> None:
-        roster, regrouping = self._membership.roster, self._regrouping
+        roster = self._membership.roster
         if without and roster.knows_names:
-            known = {*roster.names, *roster.present_view().former, *regrouping.waiting}
+            known = {*roster.names, *roster.present_view().former, *self._membership.waiting}
             if unknown := sorted(without - known):
                 raise InputError(
                     f"No member is named {listing(unknown)}. They are {listing(roster.names)}."
@@ -112,12 +110,12 @@ class Regroup:
         """One that has not been told that it was dropped must not drop the others in turn."""
         dropped = self._jobs.take_drop_notice()
         if self._membership.roster.own.name in opened.without:
-            self._regrouping.stay_out()
+            self._membership.stay_out()
             self._end()
         elif dropped and opened.without:
             self._end(as_error(dropped))
         else:
-            self._regrouping.knock(tuple(sorted(opened.without)))
+            self._membership.request_join(tuple(sorted(opened.without)))
 
     def _end(self, error: DcgError | None = None) -> None:
         opened, self._open = self._open, None
@@ -128,10 +126,10 @@ class Regroup:
         if not opened.outcome.done() and error:
             opened.outcome.set_exception(error)
         elif not opened.outcome.done():
-            opened.outcome.set_result(self._regrouping.names)
-        self._regrouping.paxos.ask(None)
-        if self._regrouping.join_request.knocks:
-            self._regrouping.knock(None)
+            opened.outcome.set_result(self._membership.names)
+        self._membership.withdraw_regroup()
+        if self._membership.wants_to_join:
+            self._membership.request_join(None)
         self._jobs.end_call(opened.call)
         self._membership.refresh()
 
@@ -162,8 +160,7 @@ class Regroup:
                     self._end()
             case events.Regrouped(entered=True, in_step=False):
                 opened.is_returning = True
-                request = RegroupRequest(opened.without, (NO_STEP, 0), False, self._loop.time())
-                self._regrouping.paxos.ask(request)
+                membership.request_regroup(opened.without, (NO_STEP, 0), summons=False)
             case events.Regrouped(view):
                 # An earlier call's proposal may have had to go first.
                 asked = opened.without.union(opened.latest.without if opened.latest else ())
@@ -175,13 +172,13 @@ class Regroup:
                 self._end()
             case events.LeftOut():
                 opened.call.key = None
-                self._regrouping.paxos.ask(None)
+                self._membership.withdraw_regroup()
                 if opened.summons:
                     self._end(as_error(absence.dropped(membership)))
                 else:
                     self._knock(opened)
-            case events.Overtaken() if (key := opened.call.key) and membership.gossip.reached:
-                if key[:2] < membership.gossip.reached:
-                    self._end(self._jobs.missed_step(key, membership.gossip.reached))
+            case events.Overtaken() if (key := opened.call.key) and membership.reached:
+                if key[:2] < membership.reached:
+                    self._end(self._jobs.missed_step(key, membership.reached))
             case events.Failed(stop):
                 self._end(as_error(stop))

@@ -17,7 +17,7 @@ class RollCaller:
             RollCall(
                 job=tuple(job.key),  # type: ignore[arg-type]
                 tag=membership.roster.tag,
-                serial=(membership.neighborhood.jobs_begun, job.clock.beats),
+                serial=(membership.jobs_begun, job.clock.beats),
                 deadline=deadline.seconds if deadline and job.overdue else None,
             )
         )
@@ -28,7 +28,7 @@ class RollCaller:
         returning = not roster.settled and roster.own.name in roster.restarted
         lost_count = returning and not key.is_stepped
         idle = () if job and (job.key == key or lost_count) else (roster.own.name,)
-        lost = tuple(membership.neighborhood.unreachable())
+        lost = tuple(membership.unreachable_partners())
         if (
             lost and returning and call.deadline is not None
         ):  # its links are still coming up, which is nobody else's fault
@@ -47,15 +47,11 @@ class RollCaller:
 
     def misses_anyone(self, job: Job) -> bool:
         membership = self._membership
-        unformed = not membership.roster.complete or membership.neighborhood.unreachable()
+        unformed = not membership.roster.complete or membership.unreachable_partners()
         return bool(job.absences or (job.is_gathering and unformed))
 
     def verdict(self, job: Job, seconds: float, limit: str) -> Stop:
         return job.absences.verdict(self._membership, seconds, limit, job.agreement.refused)
 
     def _silent(self, deadline: Deadline, now: float) -> tuple[str, ...]:
-        neighborhood, limit = self._membership.neighborhood, deadline.silence(self._peer_timeout)
-        links = [link for name in neighborhood.partners() if (link := neighborhood.link_to(name))]
-        for link in links:
-            link.probe(now)
-        return tuple(link.name for link in links if now - (link.probed_at or now) > limit)
+        return self._membership.probe_partners(now, deadline.silence(self._peer_timeout))

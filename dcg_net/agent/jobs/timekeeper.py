@@ -93,7 +93,7 @@ class Timekeeper:
         alarm = job.clock.ring(now) if when <= now else None
         self._arm(job)
         if alarm is Alarm.ANNOUNCE:
-            self._membership.gossip.hurry()
+            self._membership.spread_progress()
         elif alarm is Alarm.ROLL_CALL:
             self._roll.call(job)
         elif alarm is Alarm.GIVE_UP:
@@ -113,8 +113,7 @@ class Timekeeper:
         job.overdue = True
         job.work.hurry()
         watching = now >= deadline.excused_until
-        traffic = self._membership.neighborhood.traffic
-        standstill = job.clock.standstill(now, traffic.global_sums + traffic.exchanges)
+        standstill = job.clock.standstill(now, self._membership.rounds_made)
         # A roll call cannot find every absence, and the deadline must hold all the same.
         stuck = min(standstill, now - deadline.excused_until) > 4 * deadline.silence(
             self._settings.peer_timeout

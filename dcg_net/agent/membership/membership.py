@@ -1,56 +1,33 @@
-"""Who is in the swarm. This turns what the links report into the roster, and that into events."""
+"""Membership as the rest of the agent sees it: what can be asked of it, and told to it.
+
+Its own news comes back as `events`. Jobs use only these methods, and read the `roster`.
+"""
 
 import asyncio
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 
-from dcg_net.agent.membership.bulletins import Bulletins
-from dcg_net.agent.membership.departures import Departures
-from dcg_net.agent.membership.events import (
-    Event,
-    Failed,
-    Finished,
-    Interrupted,
-    Left,
-    Linked,
-    Overtaken,
-    Ready,
-)
-from dcg_net.agent.membership.neighborhood import Neighborhood
+from dcg_net.agent.membership.events import Event
+from dcg_net.agent.membership.link_handler import LinkHandler
+from dcg_net.agent.membership.paxos import RegroupRequest
 from dcg_net.agent.membership.regrouping import Regrouping
-from dcg_net.agent.membership.standing import TRANSITIONS, Standing, Trigger
+from dcg_net.agent.membership.standing import Standing, Trigger
+from dcg_net.agent.membership.state import DOUBT_SECONDS, SwarmState
 from dcg_net.agent.settings import AgentSettings
-from dcg_net.agent.states import Machine
-from dcg_net.net import messages
 from dcg_net.net.address import Address
 from dcg_net.net.channel import Channel
 from dcg_net.net.connection import Connection
-from dcg_net.net.frames import ProtocolError
-from dcg_net.net.gossip import Gossiper
-from dcg_net.net.handshake import Identity
-from dcg_net.net.link import Link
 from dcg_net.net.log import Log
-from dcg_net.net.mesh import Mesh
-from dcg_net.net.messages import Bye, Gossip, Hello, Member, Message, Notice, Request, Stop
-from dcg_net.net.roster import Conflict, Roster
+from dcg_net.net.messages import Member, Notice, Request, Stop
 from dcg_net.net.topology import Topology
 from dcg_net.net.workers import Workers
 from dcg_net.values.arrays import Indices
 
-CALM = 2e-4
-"""For each agent: how long index sets must stay unchanged before the tree is worked out again."""
-
-DOUBT_SECONDS = 2.0
-"""Longer than the members of a running swarm pause between two dials of a lost one."""
-
-STAY_SECONDS = 3.0
-"""How long a swarm that cannot form stays up, to tell the daemons that are just starting."""
-
-LOSS_SECONDS = 0.05
-"""A link that is back within this time, and `CALM`, is not worth a bulletin."""
-
 
 class Membership:
+    """One agent's place in the swarm, from its start to its close."""
+
     def __init__(
         self,
         settings: AgentSettings,
@@ -60,43 +37,32 @@ class Membership:
         log: Log,
         serve: Callable[[Connection, Request], None],
     ) -> None:
-        self.listeners: list[Callable[[Event], None]] = []
-        self.join = list(settings.join)
-        self.address = ""
-        self.causes: dict[str, str] = {}
-        """Why the link to an agent was lost, until it is back."""
-        self.failure: Stop | None = None
-        """Why this agent can never take part; or while it doubts, why it may not."""
-        self.serve = serve
-        own = Member(settings.name, 0, incarnation, 0, "", None, 0, False)
-        self.roster = Roster(own, settings.agents or 0)
-        self.gossip = Gossiper(self.roster)
-        hello = Hello(
-            incarnation=incarnation,
-            agents=settings.agents or 1,
-            outside=not settings.agents,
-            **settings.model_dump(include={"name", "swarm", "peer_timeout"}),
-        )
-        self.mesh = Mesh(Identity(hello, secret), settings.credentials(), self, log)
-        self.neighborhood = Neighborhood(self.roster, self.gossip, self.mesh, workers)
-        self.bulletins = Bulletins(self.roster, self.gossip)
-        self._machine = Machine(
-            TRANSITIONS, Standing.OUTSIDE if hello.outside else Standing.FORMING
-        )
+        self._state = state = SwarmState(settings, incarnation, secret, workers, log)
         self._settings, self._log = settings, log
-        self._loop = asyncio.get_running_loop()
-        self._planner: asyncio.Handle | None = None
-        self._stay_until = 0.0
-        self.departures = Departures(self)
-        self.regrouping = Regrouping(self, settings, log)
+        self.roster, self.listeners = state.roster, state.listeners
+        self.gossip, self.mesh, self.bulletins = state.gossip, state.mesh, state.bulletins
+        self.neighborhood, self.departures = state.neighborhood, state.departures
+        self.regrouping = Regrouping(state, settings, log)
+        self.mesh.attach(LinkHandler(state, self.regrouping, log, serve))
+
+    # Starting and leaving.
 
     @property
-    def standing(self) -> Standing:
-        return self._machine.state
+    def address(self) -> str:
+        return self._state.address
+
+    @property
+    def join(self) -> list[str]:
+        """The addresses that this agent dials to find the swarm."""
+        return self._state.join
+
+    @join.setter
+    def join(self, addresses: list[str]) -> None:
+        self._state.join = addresses
 
     async def start(self, listener: socket.socket | None = None) -> None:
         bound = await self.mesh.listen(Address.parse(self._settings.listen), listener)
-        self.address = self._settings.advertise or str(bound)
+        self._state.address = self._settings.advertise or str(bound)
         if self.address != self.roster.own.address and not Address.parse(self.address).is_wildcard:
             self.gossip.spread([self.roster.revise(address=self.address)])
         self._log.info("Listening on %s", bound)
@@ -109,294 +75,220 @@ class Membership:
         self.neighborhood.vouch()
 
     async def leave(self, seconds: float, linger: bool, finished: bool) -> None:
-        """Say goodbye. With `linger`, first stay for latecomers to a swarm that cannot form.
+        """Say goodbye, and wait at most `seconds` for the answers.
 
-        And if the last job has `finished`, wait for partners that may not know so.
+        With `linger`, first stay for latecomers to a swarm that cannot form. And if the last job
+        has `finished`, wait for partners that may not know so.
         """
         if linger and self.standing is Standing.FAILED:
-            await asyncio.sleep(self._stay_until - self._loop.time())
+            await asyncio.sleep(self._state.stay_until - asyncio.get_running_loop().time())
         place = self.neighborhood.place
         restarted = self.roster.agents and not self.roster.settled
         if linger and finished and restarted and (not place or place.leaders[1:]):
             await asyncio.sleep(DOUBT_SECONDS)  # it cannot know which groups it tied together
-        if not self._machine.takes(Trigger.LEAVE):
+        if not self._state.machine.takes(Trigger.LEAVE):
             return
         self.bulletins.stop()
         self.regrouping.stop()
-        await self.departures.say_to_all(seconds, linger, finished)
+        is_needed = partial(self._has_news_for_partner, finished) if linger else None
+        await self.departures.say_to_all(seconds, is_needed)
 
     async def close(self) -> None:
-        self._machine.takes(Trigger.CLOSE)
+        self._state.machine.takes(Trigger.CLOSE)
         self.join = []
         self.regrouping.stop()
         self.neighborhood.forget()
         await self.mesh.close()
-        self.gossip.stop()
-        self.bulletins.stop()
-        if self._planner:
-            self._planner.cancel()
+        self._state.stop()
 
-    # What jobs ask for.
+    def _has_news_for_partner(self, finished: bool) -> bool:
+        """Say whether a partner may learn only here of a regroup, or that a job has `finished`."""
+        if self.regrouping.is_only_witness:
+            return True
+        others = set(self.neighborhood.partners()).difference(self.departed())
+        return finished and any(self.departures.told.get(n) != self.last_finished for n in others)
+
+    # This agent's standing.
+
+    @property
+    def standing(self) -> Standing:
+        return self._state.standing
+
+    @property
+    def failure(self) -> Stop | None:
+        """Why this agent can never take part, once that is certain."""
+        return self._state.failure if self.standing is Standing.FAILED else None
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether this agent came back changed, so that the others will not work with it."""
+        return self.standing is Standing.REFUSED
+
+    @property
+    def is_known_outsider(self) -> bool:
+        """Whether a member has told this agent that it is none."""
+        return bool(self._state.join_request.names)
+
+    def refused(self) -> None:
+        """Record that an agreement has refused this agent."""
+        self._state.machine.takes(Trigger.REFUSED)
+
+    def end_doubt(self) -> None:
+        """Fail now, if this agent still doubts that its swarm can form."""
+        self._state.end_doubt()
+
+    # Running jobs.
 
     def declare(self, indices: Indices | None) -> None:
+        """Make `indices` this agent's Cᵢ. None keeps those that it has."""
         if self.roster.agents and self.neighborhood.declare(indices):
             self.refresh()
 
     def channel(self) -> Channel | None:
+        """Return this epoch's channel, if it is ready and a job may begin."""
         waits = self.standing is Standing.DOUBTING or self.regrouping.paxos.holds_jobs_up
         return None if waits else self.neighborhood.channel()
 
+    def refresh(self) -> None:
+        """Plan the links again, and then emit `Ready`."""
+        self._state.refresh()
+
     def new_epoch(self) -> None:
-        self.roster.epoch += 1
-        self.gossip.hurry()
-        self.refresh()
+        """Void the present channel at every agent."""
+        self._state.new_epoch()
 
     def agreed(self) -> None:
-        """The whole swarm has begun a job."""
-        if self._machine.takes(Trigger.AGREED):
-            self.failure = None
+        """Record that the whole swarm has begun a job."""
+        state = self._state
+        if state.machine.takes(Trigger.AGREED):
+            state.failure = None
         self.regrouping.paxos.forget_proposals()
         if self.neighborhood.agree():
             self.roster.settled = True
-            self._note_formed()
-            self._want_links()
+            state.note_formed()
+            state.want_links()
             self.neighborhood.close_ways_in()
 
-    def refused(self) -> None:
-        self._machine.takes(Trigger.REFUSED)
+    @property
+    def jobs_begun(self) -> int:
+        """The number of jobs that have begun in this epoch."""
+        return self.neighborhood.jobs_begun
+
+    @property
+    def rounds_made(self) -> int:
+        """The number of global sums and exchanges since this agent started."""
+        traffic = self.neighborhood.traffic
+        return traffic.global_sums + traffic.exchanges
+
+    # The swarm's progress, which gossip spreads.
+
+    @property
+    def has_formed(self) -> bool:
+        """Whether any agent is known to have begun a job with the whole swarm."""
+        return self.gossip.formed
+
+    @property
+    def last_finished(self) -> str:
+        """The id of the last attempt whose answer every agent is known to hold."""
+        return self.gossip.finished
+
+    @property
+    def reached(self) -> tuple[int, int] | None:
+        """The furthest step, and call in it, that any agent is known to have come to."""
+        return self.gossip.reached
+
+    def note_finished(self, solve_id: str) -> None:
+        self.gossip.finished = solve_id
+
+    def note_reached(self, step_and_call: tuple[int, int]) -> None:
+        """Record that some agent has come so far. One that is no member records nothing."""
+        if self.roster.agents and (self.reached is None or step_and_call > self.reached):
+            self.gossip.reached = step_and_call
+
+    def spread_progress(self) -> None:
+        """Gossip what has been noted now, and not only with the next news."""
+        self.gossip.hurry()
 
     def announce(self, notice: Notice) -> None:
-        """Flood `notice`, and hear it here too."""
+        """Flood `notice`, and emit it here too."""
         self.gossip.flood(notice)
-        self.emit(notice)
+        self._state.emit(notice)
 
-    def end_doubt(self) -> None:
-        """No running swarm has turned up, so the misfit was a mistake in a new one."""
-        if self.failure:
-            self._fail(Trigger.DOUBT_STAYS, self.failure)
+    def subscribe(self, listener: Callable[[Event], None]) -> None:
+        """Have `listener` called with every event, after those that subscribed earlier."""
+        self.listeners.append(listener)
+
+    # Who is missing.
+
+    @property
+    def causes(self) -> Mapping[str, str]:
+        """Why the link to an agent was lost, by name, until it is back."""
+        return self._state.causes
+
+    @property
+    def dial_errors(self) -> Mapping[str, str]:
+        """Why the last try at an address failed, by address."""
+        return self.mesh.troubles
+
+    def departed(self) -> list[str]:
+        """Return the members that have said goodbye to this agent."""
+        return self.departures.gone()
+
+    def unreachable_partners(self) -> list[str]:
+        """Return the members that this agent needs a link to, and has none."""
+        return self.neighborhood.unreachable()
 
     def out_of_reach(self) -> list[str]:
-        """The members that this agent, or any other, has no link to and should have."""
-        others = self.bulletins.lost() - {self.roster.own.name}
-        return sorted({*self.neighborhood.unreachable(), *self._lost(), *others})
+        """Return the members that this agent, or any other, has no link to and should have."""
+        return self._state.out_of_reach()
 
-    def refresh(self) -> None:
-        """Catch up with the roster."""
+    def probe_partners(self, now: float, limit: float) -> tuple[str, ...]:
+        """Ask the partners for a sign of life, and return those overdue by `limit` seconds."""
         neighborhood = self.neighborhood
-        if neighborhood.enter():
-            if self.gossip.finished:
-                self.gossip.hurry()
-            self.emit(Interrupted())
-        if self._planner:
-            self._planner.cancel()
-        reshaped = neighborhood.place is not None and neighborhood.is_outdated
-        self._planner = self._loop.call_later(CALM * self.roster.agents * reshaped, self._plan)
+        links = [link for name in neighborhood.partners() if (link := neighborhood.link_to(name))]
+        for link in links:
+            link.probe(now)
+        return tuple(link.name for link in links if now - (link.probed_at or now) > limit)
 
-    def _plan(self) -> None:
-        if self.standing is not Standing.CLOSED:
-            self.neighborhood.plan()
-            self._want_links()
-            self._post_losses()
-            self.regrouping.catch_up()
-            self.emit(Ready())
+    # Regrouping.
 
-    def _want_links(self) -> None:
-        # One that has left may be started again at its address, with no way in of its own.
-        shunned = self.departures.left if self.standing is Standing.LEAVING else ()
-        ways_in = self.regrouping.ways_in(self.join)
-        self.neighborhood.want_links(ways_in, bool(self.departures.gone()), shunned, self.causes)
+    @property
+    def names(self) -> list[str]:
+        """The members' names. An outsider has those that it was last told."""
+        return self.regrouping.names
 
-    def _lost(self) -> set[str]:
-        """Before the first job there are no neighbors yet, and every link counts."""
-        neighborhood = self.neighborhood
-        expected = neighborhood.unreachable() if neighborhood.place else self.roster.members
-        return {*(self.causes.keys() & expected if self.causes else ()), *self.departures.gone()}
+    @property
+    def waiting(self) -> list[str]:
+        """The newcomers that wait to be admitted, at any member."""
+        return self.regrouping.waiting
 
-    def _post_losses(self) -> None:
-        if self.standing not in (Standing.LEAVING, Standing.CLOSED):
-            lost = tuple((n, self.roster.members[n].incarnation) for n in sorted(self._lost()))
-            self.bulletins.post(LOSS_SECONDS + CALM * self.roster.agents, lost=lost)
+    @property
+    def is_regrouping(self) -> bool:
+        """Whether a ballot is under way."""
+        return self.regrouping.paxos.is_live
 
-    def _note_formed(self) -> None:
-        if not self.gossip.formed:
-            self._greet_with(formed=True)
-        self.gossip.formed = True
+    def set_job_probe(self, is_at_job: Callable[[], bool]) -> None:
+        """Give the function that tells a ballot whether this agent is at a job."""
+        self.regrouping.paxos.is_at_job = is_at_job
 
-    def _greet_with(self, **changes: object) -> None:
-        hello, secret = self.mesh.identity.hello, self.mesh.identity.secret
-        self.mesh.identity = Identity(hello.model_copy(update=changes), secret)
+    def request_regroup(
+        self, without: frozenset[str], next_call: tuple[int, int], summons: bool
+    ) -> None:
+        """As a member, ask for the next view. The arguments are those of `RegroupRequest`."""
+        now = asyncio.get_running_loop().time()
+        self.regrouping.paxos.ask(RegroupRequest(without, next_call, summons, now))
 
-    def emit(self, event: Event) -> None:
-        for listener in self.listeners:
-            listener(event)
+    def withdraw_regroup(self) -> None:
+        self.regrouping.paxos.ask(None)
 
-    def _fail(self, trigger: Trigger, stop: Stop) -> None:
-        if self._machine.takes(trigger):
-            self.failure = stop
-            self._stay_until = self._loop.time() + min(stop.stay, self._settings.patience)
-            self.gossip.flood(stop)
-            self.emit(Failed(stop))
+    @property
+    def wants_to_join(self) -> bool:
+        return self._state.join_request.knocks
 
-    # What a regrouping asks for.
+    def request_join(self, without: tuple[str, ...] | None) -> None:
+        """As an outsider, ask to be admitted. `without` is None unless the owner is in a call."""
+        self.regrouping.knock(without)
 
-    def take_up_view(self, changed: bool, may_be_cut: bool) -> None:
-        """The roster has a new view, or has been left out of one."""
-        roster = self.roster
-        self._machine.takes(Trigger.LET_IN if roster.agents else Trigger.LEFT_OUT)
-        self._greet_with(agents=roster.agents or 1, view=roster.number, outside=not roster.agents)
-        if roster.number:
-            self._machine.takes(Trigger.AGREED if roster.settled else Trigger.HEARD_FORMED)
-            self._note_formed()
-        if self.standing is not Standing.FAILED:
-            self.failure = None
-        if changed:
-            self.causes.clear()
-            self.neighborhood.start_over(may_be_cut)
-            self.bulletins.forget_former()
-            self.departures.forget_former()
-
-    def befriend(self, link: Link) -> None:
-        """Treat `link` as one between two members, which has missed all that was flooded."""
-        self.causes.pop(link.name, None)
-        self.gossip.add(link)
-        for rows in self.neighborhood.groups:
-            link.tell(rows.frame())
-        if self.failure and self.standing is not Standing.DOUBTING:
-            stay = max(self._stay_until - self._loop.time(), 0.0)
-            link.tell(self.failure.model_copy(update={"stay": stay}).frame())
-        self.bulletins.greet(link)
-        self.emit(Linked(link))
-
-    # What the mesh reports.
-
-    def tag(self) -> int:
-        return self.roster.tag
-
-    def objection(self, hello: Hello) -> str | None:
-        if hello.outside or not self.roster.agents or hello.view > self.roster.number:
-            return None  # a view or a knock will say who is a member
-        if hello.formed and not self.gossip.formed and hello.agents == self.roster.agents:
-            return None  # its gossip will say who the members are
-        if objection := self.roster.objection(hello.name, hello.agents):
-            self.rejected(objection)
-        return objection
-
-    def rejected(self, reason: str) -> None:
-        if self.standing is Standing.OUTSIDE:
-            self._fail(Trigger.CONFLICT, Stop(status="bad_input", message=reason))
-        elif self._machine.takes(Trigger.MISFIT):
-            self.failure = _cannot_form(reason)
-            self._loop.call_later(DOUBT_SECONDS, self.end_doubt)
-
-    def linked(self, link: Link) -> None:
-        self._log.debug("Linked to %s", link.name)
-        self._find_own_address(link)
-        link.enter(self.neighborhood.tag)
-        self.regrouping.linked(link)
-        if self.standing is Standing.LEAVING:
-            self.departures.say(link)
-        self.refresh()
-
-    def unlinked(self, link: Link, cause: str) -> None:
-        self.gossip.remove(link)
-        self.departures.settle(link)
-        self.regrouping.unlinked(link)
-        if link.incarnation in self.departures.left or not self._is_current(link):
-            return
-        self.causes[link.name] = cause
-        self._post_losses()
-        if self.neighborhood.rests_on(link):
-            if self.standing is not Standing.LEAVING:
-                self._log.warning("Lost %s: %s", link.name, cause)
-            self.new_epoch()
-
-    def received(self, link: Link, message: Message) -> None:
-        if isinstance(message, Bye):
-            self._goodbye(link, message)
-        elif self.regrouping.takes(link, message):
-            pass
-        elif isinstance(message, Gossip):
-            self._merge(link, message)
-        elif isinstance(message, messages.Present):
-            self.bulletins.count(message)
-        elif isinstance(message, Notice):
-            self._hear(link, message)
-        else:
-            raise ProtocolError("a message that has no place on a link")
-        self.departures.look_again()
-
-    def _hear(self, link: Link, notice: Notice) -> None:
-        if isinstance(notice, Stop) and notice.job is None:
-            self._fail(Trigger.HEARD_FAILURE, notice)
-        elif isinstance(notice, messages.GroupRows):
-            if notice.tag == self.neighborhood.tag and self.gossip.flood(notice, link):
-                self.neighborhood.groups.add(notice)
-        elif isinstance(notice, messages.Bulletin):
-            if self.bulletins.file(notice):
-                self.gossip.flood(notice, link)
-                self.emit(notice)
-        elif self.gossip.flood(notice, link):
-            if isinstance(notice, messages.Census):
-                self.bulletins.answer(notice, link)
-            else:
-                self.emit(notice)
-
-    def _merge(self, link: Link, news: Gossip) -> None:
-        gossip, roster = self.gossip, self.roster
-        if news.formed and self._machine.takes(Trigger.HEARD_FORMED):
-            self.failure = None
-            self._note_formed()
-            gossip.hurry()
-            self._drop_intruders({entry[0] for entry in news.members})
-        try:
-            gossip.merge(link, news)
-        except Conflict as conflict:
-            self._fail(Trigger.CONFLICT, _cannot_form(str(conflict)))
-        if link.name in roster.members and link.name != roster.own.name:
-            self.neighborhood.bridges.add(link.name)
-        self.refresh()
-        if news.finished:
-            self.departures.told[link.name] = news.finished
-            self.emit(Finished(news.finished))
-            if not gossip.finished:  # restarted, and perhaps the news's only way onward
-                gossip.finished = news.finished
-                gossip.hurry()
-        if news.reached and (gossip.reached is None or news.reached > gossip.reached):
-            gossip.reached = news.reached
-            gossip.hurry()
-            self.emit(Overtaken())
-
-    def _drop_intruders(self, names: set[str]) -> None:
-        """A running swarm has named its members. A daemon that got in here first may be none."""
-        roster = self.roster
-        if len(names) == roster.agents and roster.own.name in names and not roster.view:
-            for name in sorted(roster.members.keys() - names):
-                link = self.neighborhood.link_to(name)
-                roster.drop(name)
-                self.neighborhood.forget()
-                if link:
-                    link.connection.refuse(roster.surplus(name), roster.surplus(name), final=True)
-
-    def _goodbye(self, link: Link, bye: Bye) -> None:
-        if self.departures.hear(link, bye):
-            self._want_links()
-            if self._is_current(link):
-                self._post_losses()
-                self.emit(Left(link.name))
-        if bye.leaving:
-            self.departures.answer(link)
-
-    def _is_current(self, link: Link) -> bool:
-        return self.roster.is_current(link.name, link.incarnation)
-
-    def _find_own_address(self, link: Link) -> None:
-        """In place of a wildcard, advertise the interface that reaches a peer."""
-        listening, known = Address.parse(self.address), self.roster.own.address
-        local = Address(link.connection.local.host, listening.port)
-        better = not known or (Address.parse(known).is_loopback and not local.is_loopback)
-        if listening.is_wildcard and local.host and better:
-            self.gossip.spread([self.roster.revise(address=str(local))])
-
-
-def _cannot_form(reason: str) -> Stop:
-    return Stop(status="bad_input", message=reason, stay=STAY_SECONDS)
+    def stay_out(self) -> None:
+        """As an outsider, stop asking to be admitted, and close every link."""
+        self.regrouping.stay_out()

@@ -5,13 +5,12 @@ link before anything that rests on it. So it also finds a member that has restar
 was dropped while it was cut off.
 """
 
-from typing import TYPE_CHECKING
-
 from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
-from dcg_net.agent.membership.events import Answered, Event, LeftOut, Regrouped
-from dcg_net.agent.membership.joining import SPARE_WAYS, JoinRequest, PendingJoins, some_addresses
+from dcg_net.agent.membership.events import Answered, Event, LeftOut, Ready, Regrouped
+from dcg_net.agent.membership.joining import SPARE_WAYS, PendingJoins, some_addresses
 from dcg_net.agent.membership.paxos import Paxos
 from dcg_net.agent.membership.standing import Standing
+from dcg_net.agent.membership.state import SwarmState
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.net.frames import ProtocolError
 from dcg_net.net.link import Link
@@ -19,27 +18,24 @@ from dcg_net.net.log import Log
 from dcg_net.net.messages import Ballot, Decision, Knock, Member, Message, View, Vote, Welcome
 from dcg_net.values.names import listing
 
-if TYPE_CHECKING:
-    from dcg_net.agent.membership.membership import Membership
-
 _GONE = (Standing.FAILED, Standing.LEAVING, Standing.CLOSED)
 
 
 class Regrouping:
-    def __init__(self, membership: "Membership", settings: AgentSettings, log: Log) -> None:
-        self._membership, self._log = membership, log
-        self._roster, self._gossip = roster, gossip = membership.roster, membership.gossip
-        self._links = membership.mesh.links
+    def __init__(self, state: SwarmState, settings: AgentSettings, log: Log) -> None:
+        self._state, self._log = state, log
+        self._roster, self._gossip = roster, gossip = state.roster, state.gossip
+        self._links = state.mesh.links
         self.pending_joins = PendingJoins(
-            roster, gossip, membership.bulletins, membership.out_of_reach, self._let_in
+            roster, gossip, state.bulletins, state.out_of_reach, self._let_in
         )
-        self.join_request = JoinRequest(roster)
+        self.join_request = state.join_request
         quiet = min(max(CENSUS_SECONDS, settings.peer_timeout / 2), settings.patience)
         self.paxos = Paxos(
             roster,
             gossip,
             self.pending_joins,
-            membership.departures.gone,
+            state.departures.gone,
             quiet,
             self._install,
             self._emit,
@@ -49,6 +45,7 @@ class Regrouping:
         self._confirmed = 0
         """The highest view that a member in it is known to have."""
         self._silent: tuple[str, ...] = ()
+        state.listeners.append(self._catch_up)  # the first, so that it acts before any job does
 
     @property
     def names(self) -> list[str]:
@@ -58,7 +55,7 @@ class Regrouping:
     def waiting(self) -> list[str]:
         """The newcomers, wherever they wait."""
         own = {entry[0] for entry in self.pending_joins.guests} if self._roster.agents else set()
-        return sorted(own | self._membership.bulletins.waiting())
+        return sorted(own | self._state.bulletins.waiting())
 
     @property
     def is_only_witness(self) -> bool:
@@ -69,27 +66,18 @@ class Regrouping:
         """Ask to be admitted. `without` is None while the owner is not in a call."""
         self.join_request.knocks, self.join_request.without, self._parting = True, without, None
         self.join_request.knock(self._links.values())
-        self._membership.refresh()
+        self._state.refresh()
 
     def stay_out(self) -> None:
         self.join_request.knocks = False
         for link in self._links.values():
             link.connection.close()
 
-    def ways_in(self, given: list[str]) -> list[str]:
-        if self._roster.agents:
-            return given
-        hosted = any(not link.outside for link in self._links.values())
-        return (
-            [*given, *(() if hosted else self.join_request.addresses)]
-            if self.join_request.knocks
-            else []
-        )
-
-    def catch_up(self) -> None:
-        """The roster may have come to know all the names."""
-        self.pending_joins.review()
-        self.paxos.act()
+    def _catch_up(self, event: Event) -> None:
+        """Take up waiting joins and requests, since the roster may now know all the names."""
+        if isinstance(event, Ready):
+            self.pending_joins.review()
+            self.paxos.act()
 
     def stop(self) -> None:
         self.join_request.knocks = False
@@ -104,14 +92,14 @@ class Regrouping:
         if not self._roster.agents:
             self.join_request.knock([link])
         elif not link.outside:
-            self._membership.befriend(link)
+            self._state.add_member_link(link)
 
     def unlinked(self, link: Link) -> None:
         self.pending_joins.forget(link)
         if not self._roster.agents:
-            self._membership.refresh()
+            self._state.refresh()
 
-    def takes(self, link: Link, message: Message) -> bool:
+    def consumes(self, link: Link, message: Message) -> bool:
         """Whether `message` needs no more seeing to. Nothing else that an outsider says counts."""
         if isinstance(message, Decision):
             self._hear_view(link, View._make(message.view))
@@ -136,8 +124,8 @@ class Regrouping:
         self.pending_joins.forget(link)
         if self._roster.agents and link not in self._gossip:
             link.first_tag = None  # which is from before it was outside
-            self._membership.befriend(link)
-            self._membership.refresh()
+            self._state.add_member_link(link)
+            self._state.refresh()
 
     def _shut_out(self, link: Link) -> None:
         link.outside = True
@@ -185,7 +173,7 @@ class Regrouping:
 
     def _install(self, view: View) -> None:
         roster, paxos = self._roster, self.paxos
-        if self._membership.standing in _GONE:
+        if self._state.standing in _GONE:
             return
         self._gossip.flush()
         frame = Decision(view=view).frame()
@@ -206,12 +194,12 @@ class Regrouping:
         roster.install(view)
         paxos.begin_view()
         self.join_request.knocks, self.join_request.names, self._parting = False, (), None
-        self._membership.take_up_view(changed or bool(removed), bool(removed) or not attended)
+        self._state.take_up_view(changed or bool(removed), bool(removed) or not attended)
         others = (Member._make(entry) for entry in view.admitted if entry[0] != roster.own.name)
         self._gossip.spread(roster.merge(others))
         if changed:
             self._log.info("The members are now %s", listing(view.names))
-        self._membership.refresh()
+        self._state.refresh()
         self._emit(Regrouped(view, removed, attended, entered, in_step=attended or admitted))
         newcomers = {entry[2] for entry in view.admitted}
         for link in list(self._links.values()):
@@ -233,31 +221,31 @@ class Regrouping:
         roster.step_outside()
         self.paxos.begin_view()
         join_request.since, self._parting = roster.own.revision, view if let_go else None
-        self._membership.take_up_view(changed=True, may_be_cut=False)
+        self._state.take_up_view(changed=True, may_be_cut=False)
         if expected:
             self._log.info("Left the swarm")
         else:
             self._log.warning("The swarm has dropped this agent, and goes on without it")
         self._emit(LeftOut(let_go))
         gossip.finished, gossip.reached = "", None
-        self._membership.refresh()
+        self._state.refresh()
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Ballot):
             self._seek(event)
-        self._membership.emit(event)
+        self._state.emit(event)
 
     def _seek(self, ballot: Ballot) -> None:
         """A dead member may have been the only tie to others. Each agent dials a silent one.
 
         Not in a swarm that is merely slow, since every further link carries every flood.
         """
-        roster, sought = self._roster, self._membership.neighborhood.sought
+        roster, sought = self._roster, self._state.neighborhood.sought
         stalled, self._silent = ballot.serial > 5 and ballot.silent == self._silent, ballot.silent
         asking = ballot.silent and not (ballot.over or ballot.proposal)
-        if asking and (stalled or self._membership.out_of_reach()):
+        if asking and (stalled or self._state.out_of_reach()):
             turn = roster.names.index(roster.own.name) + ballot.serial // 2
             sought[ballot.silent[turn % len(ballot.silent)]] = None
             sought.pop(roster.own.name, None)
         if ballot.silent or ballot.over:
-            self._membership.refresh()
+            self._state.refresh()
