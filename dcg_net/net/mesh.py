@@ -11,13 +11,13 @@ from typing import Any, Protocol
 from dcg_net.errors import InputError
 from dcg_net.net.address import Address, describe
 from dcg_net.net.connection import Connection
+from dcg_net.net.failure_detector import FailureDetector
 from dcg_net.net.handshake import Handshake, Identity
 from dcg_net.net.limits import HANDSHAKE_SECONDS, MAX_OUTSIDERS, MAX_STRANGERS
 from dcg_net.net.link import Link
 from dcg_net.net.log import Log
 from dcg_net.net.messages import Hello, Message, Refusal, Request
 from dcg_net.net.tls import Credentials
-from dcg_net.net.watch import Watch
 
 FIRST_RETRY, LAST_RETRY = 0.05, 1.0
 COURTESY = 0.25
@@ -41,26 +41,28 @@ class Listener(Protocol):
 
 
 class Mesh:
-    def __init__(
-        self, identity: Identity, credentials: Credentials | None, listener: Listener, log: Log
-    ) -> None:
+    def __init__(self, identity: Identity, credentials: Credentials | None, log: Log) -> None:
         self.identity = identity
         self.links: dict[int, Link] = {}
         """By incarnation, so that two daemons with one name both get to hear of each other."""
         self.troubles: dict[str, str] = {}
         """Why the last try at an address failed, and why a daemon that has gone since refused."""
-        self.objection, self.rejected = listener.objection, listener.rejected
-        self.serve, self.tag = listener.serve, listener.tag
-        self._credentials, self._listener, self._log = credentials, listener, log
+        self._credentials, self._log = credentials, log
         self._loop = asyncio.get_running_loop()
         self._server: asyncio.Server | None = None
-        self._watch = Watch(self.links, identity.hello.peer_timeout)
+        self._detector = FailureDetector(self.links, identity.hello.peer_timeout)
         self._connections: dict[Connection, None] = {}
         self._strangers: dict[Connection, asyncio.TimerHandle] = {}
         self._wanted: Mapping[str, tuple[str, int] | None] = {}
         self._answered: dict[str, int] = {}
         self._dialers: dict[str, asyncio.Task[None]] = {}
         self._all_closed = asyncio.Event()
+
+    def attach(self, listener: Listener) -> None:
+        """Name the receiver of all that the links report. This comes before `listen`."""
+        self._listener = listener
+        self.objection, self.rejected = listener.objection, listener.rejected
+        self.serve, self.tag = listener.serve, listener.tag
 
     async def listen(self, address: Address, bound: socket.socket | None = None) -> Address:
         """Returns the address with the port that was bound, here or by a launcher."""
@@ -86,7 +88,7 @@ class Mesh:
 
     async def close(self) -> None:
         self._wanted = {}
-        self._watch.stop()
+        self._detector.stop()
         if self._server:
             self._server.close()
             self._server = None
@@ -114,7 +116,7 @@ class Mesh:
             return
         link = self.links[hello.incarnation] = Link(connection, hello, self._received)
         connection.on_closed = partial(self._link_closed, link)
-        self._watch.admit(link)
+        self._detector.admit(link)
         self._listener.linked(link)
 
     def _accept(self) -> Connection:

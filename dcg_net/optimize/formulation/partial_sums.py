@@ -17,7 +17,7 @@ import numpy as np
 from dcg_net.net.holders import holder_sets, holder_trees, junction_tree
 from dcg_net.net.messages import Member
 from dcg_net.net.spanning import undirected
-from dcg_net.net.topology import take_survey
+from dcg_net.net.topology import plan_topology
 from dcg_net.problem.overlap import to_runs
 from dcg_net.values.arrays import Indices
 from dcg_net.values.names import numbered
@@ -58,7 +58,7 @@ def _forest(shared: Entries, agents: int) -> list[int]:
         name: Member(name, 0, 0, 0, "", to_runs(shared.number[shared.agent == k]), 0, False)
         for k, name in enumerate(numbered(agents))
     }
-    return list(map(int, take_survey(members).parents))
+    return list(map(int, plan_topology(members).parents))
 
 
 def _depths(parents: list[int]) -> list[int]:
