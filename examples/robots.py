@@ -1,10 +1,10 @@
-"""Robots cross a circle, each to the far side, and keep their distance on the way.
+"""Robots swap places across a circle by model predictive control, and keep their distance.
 
-    python examples/robots.py [--robots 4]
+    python examples/robots.py [--robots 4] [--converged]
 
-Each plans its own path, and keeps it clear of the paths of the robots before it, which it shares
-with them by name. To stay outside a disc is not convex, so this is an NLP. It needs
-dcg-net[casadi,plot].
+Each is a unicycle with its own controller in its own process. It publishes its planned path, and
+keeps clear of the paths of the robots before it. The distance is a soft limit, so that noise cannot
+make a sample infeasible. It needs dcg-net[casadi,plot].
 """
 
 import argparse
@@ -14,70 +14,104 @@ import casadi
 import numpy as np
 
 from dcg_net import launch
-from dcg_net.apps import NLP, solve_nlp
+from dcg_net.apps import MPC
 
-POINTS, RADIUS, DISTANCE = 20, 2.0, 0.8
-
-
-def first_guess(i, robots):
-    """From its place on the circle to the far side, keeping to the right."""
-    along = np.linspace(1, -1, POINTS)
-    path = np.exp(2j * np.pi * i / robots) * (RADIUS * along + 0.1j * (1 - along**2))
-    return np.column_stack([path.real, path.imag])
+DT, HORIZON, SAMPLES = 0.2, 12, 40
+RADIUS, DISTANCE, LIMITS, EFFORT, PRICE, NOISE = 2.0, 0.6, np.array([1.0, 1.5]), 0.5, 1e3, 0.01
 
 
-async def robot(agent, i, robots):
-    """Runs in each daemon. x = (the paths of the robots before it, its own), point by point."""
-    *others, own = paths = [casadi.SX.sym(f"path{j}", 2, POINTS) for j in range(i + 1)]
-    guesses = np.array([first_guess(j, robots) for j in range(i + 1)])
-    lower, upper = np.full(guesses.shape, -np.inf), np.full(guesses.shape, np.inf)
-    lower[i, [0, -1]] = upper[i, [0, -1]] = guesses[i, [0, -1]]  # where it starts and ends
-    places = np.arange(guesses.size).reshape(i + 1, -1)
-    nlp = NLP.from_casadi(
-        {
-            "x": casadi.veccat(*paths),
-            "f": casadi.sumsqr(casadi.diff(own, 1, 1)),
-            "g": casadi.veccat(*(casadi.sum1((own - other) ** 2) for other in others)),
-        },
-        x0=guesses.ravel(),
-        lbx=lower.ravel(),
-        ubx=upper.ravel(),
-        lbg=DISTANCE**2,
-        shared={f"path of {j}": places[j] for j in range(min(i + 1, robots - 1))},
+def rate(x, u):
+    """x is the position and the heading, and u the speed and the rate of turn."""
+    return casadi.vertcat(u[0] * casadi.cos(x[2]), u[0] * casadi.sin(x[2]), u[1])
+
+
+def controller(i, real_time):
+    x, u, goal = casadi.SX.sym("x", 3), casadi.SX.sym("u", 2), casadi.SX.sym("goal", 2)
+    others = {f"robot {j}": casadi.SX.sym(f"robot{j}", 2) for j in range(i)}
+    return MPC(
+        x=x,
+        u=u,
+        p=goal,
+        ode=rate(x, u),
+        dt=DT,
+        horizon=HORIZON,
+        cost=casadi.sumsqr(x[:2] - goal) + EFFORT * casadi.sumsqr(u),
+        final_cost=casadi.sumsqr(x[:2] - goal),
+        lbu=-LIMITS,
+        ubu=LIMITS,
+        g=[casadi.sumsqr(x[:2] - other) for other in others.values()],
+        lbg=[DISTANCE**2] * i,
+        soft=PRICE,
+        publishes={f"robot {i}": x[:2]},
+        reads=others,
+        real_time=real_time,
     )
-    solution = await solve_nlp(agent, nlp)
-    if not solution.converged:
-        raise RuntimeError(solution.message)
-    return solution.x[places[i]].reshape(POINTS, 2), solution.steps, solution.cost
 
 
-def draw(paths, file):
+def first_state(i, robots):
+    """Near the circle and slightly uneven, heading for its middle."""
+    angle, radius = 2 * np.pi * i / robots + 0.1 * (i % 3), RADIUS + 0.1 * (i % 2)
+    return np.array([radius * np.cos(angle), radius * np.sin(angle), angle + np.pi])
+
+
+def move(state, u, random):
+    """The plant, for one sample."""
+    k1 = rate(state, u)
+    k2 = rate(state + DT / 2 * k1, u)
+    k3 = rate(state + DT / 2 * k2, u)
+    k4 = rate(state + DT * k3, u)
+    return state + DT / 6 * (k1 + 2 * k2 + 2 * k3 + k4).full().ravel() + random.normal(0, NOISE, 3)
+
+
+async def robot(agent, i, robots, real_time):
+    """Runs in each daemon: measure, plan, apply the first input, and repeat."""
+    mpc, state, random = controller(i, real_time), first_state(i, robots), np.random.default_rng(i)
+    goal, log = -state[:2], []
+    for sample in range(SAMPLES):
+        plan = await mpc.control(agent, state, p=goal, step=sample, relay="all")
+        log.append([*state, *plan.u])
+        state = move(state, plan.u, random)
+    return np.array(log)
+
+
+def closed_loop_cost(logs):
+    misses = logs[:, :, :2] + logs[:, :1, :2]
+    return float((misses**2).sum() + EFFORT * (logs[:, :, 3:] ** 2).sum())
+
+
+def nearest(logs):
+    pairs = itertools.combinations(logs[:, :, :2], 2)
+    return min(np.linalg.norm(one - other, axis=1).min() for one, other in pairs)
+
+
+def draw(logs, file):
     from matplotlib.figure import Figure
     from matplotlib.patches import Circle
 
     figure = Figure((5, 5), layout="constrained")
-    axes = figure.subplots()
+    axes, paths = figure.subplots(), logs[:, :, :2]
+    meeting = paths.std(axis=0).sum(axis=1).argmin()
     for path in paths:
         (line,) = axes.plot(*path.T, ".-")
         axes.plot(*path[0], "s", color=line.get_color())
-        axes.add_patch(Circle(path[POINTS // 2], DISTANCE / 2, color=line.get_color(), alpha=0.25))
-    axes.set(aspect="equal", title="Each starts at its square, and is drawn halfway")
+        axes.add_patch(Circle(path[meeting], DISTANCE / 2, color=line.get_color(), alpha=0.25))
+    axes.set(aspect="equal", title="Each starts at its square, and is drawn where they meet")
     figure.savefig(file)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--robots", type=int, default=4)
+    parser.add_argument("--converged", action="store_true", help="solve each sample in full")
     parser.add_argument("--plot", default="robots.png")
     arguments = parser.parse_args()
 
-    count = arguments.robots
-    results = launch(robot, {f"robot{i}": {"i": i, "robots": count} for i in range(count)})
-    paths, steps, costs = zip(*results.values(), strict=True)
-    pairs = itertools.combinations(paths, 2)
-    nearest = min(np.linalg.norm(one - other, axis=1).min() for one, other in pairs)
-    print(f"{steps[0]} steps to a cost of {costs[0]:.6f}. No two come nearer than {nearest:.6f}.")
-    draw(paths, arguments.plot)
+    common = {"robots": arguments.robots, "real_time": not arguments.converged}
+    robots = {f"robot{i}": {"i": i, **common} for i in range(arguments.robots)}
+    logs = np.array([*launch(robot, robots).values()])
+    print(f"The closed-loop cost is {closed_loop_cost(logs):.4f}.")
+    print(f"No two come nearer than {nearest(logs):.4f}.")
+    draw(logs, arguments.plot)
     print(f"The paths are in {arguments.plot}.")
 
 

@@ -19,6 +19,11 @@ def always_counted(function: Function) -> Function:
     return cast(Function, _CountedFunction(function))
 
 
+def always_counted_method(function: Function) -> Function:
+    """For a method that takes an agent after `self`."""
+    return cast(Function, _CountedFunction(function, position=1))
+
+
 def counted_with_a_step(function: Function) -> Function:
     return cast(Function, _CountedFunction(function, needs_step=True))
 
@@ -26,10 +31,10 @@ def counted_with_a_step(function: Function) -> Function:
 class _CountedFunction:
     """It has a function's attributes, so that `inspect` still takes it for an async one."""
 
-    def __init__(self, function: Any, needs_step: bool = False) -> None:
+    def __init__(self, function: Any, needs_step: bool = False, position: int = 0) -> None:
         code = ("__code__", "__defaults__", "__kwdefaults__", "__annotations__")
         functools.update_wrapper(self, function, (*functools.WRAPPER_ASSIGNMENTS, *code))
-        self._function, self._needs_step = function, needs_step
+        self._function, self._needs_step, self._position = function, needs_step, position
 
     def __get__(self, agent: object, owner: type | None = None) -> Any:
         return self if agent is None else types.MethodType(self, agent)
@@ -41,7 +46,8 @@ class _CountedFunction:
         coroutine = self._function(*arguments, **named)
         if self._needs_step and named.get("step") is None:
             return coroutine  # type: ignore[no-any-return]
-        return _CountedCall(coroutine, arguments[0] if arguments else named["agent"], named)
+        agent = named["agent"] if "agent" in named else arguments[self._position]
+        return _CountedCall(coroutine, agent, named)
 
 
 class _CountedCall(Coroutine[Any, Any, Any]):

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from dcg_net.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from dcg_net.apps.control.mpc import MPC
+    from dcg_net.apps.control.plan import Plan
     from dcg_net.apps.optimization import launch_qp, solve_nlp, solve_qp
     from dcg_net.apps.sensing.fusion import Estimate, fuse
     from dcg_net.apps.sensing.problems import SensorProblem, sensor_problem
@@ -15,10 +17,12 @@ if TYPE_CHECKING:
     from dcg_net.optimize.problems.split import split_qp
 
 __all__ = [
+    "MPC",
     "NLP",
     "QP",
     "Estimate",
     "Guarantees",
+    "Plan",
     "SensorProblem",
     "Solution",
     "analyze",
@@ -35,6 +39,8 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
+        "control.mpc": "MPC",
+        "control.plan": "Plan",
         "sensing.fusion": "Estimate fuse",
         "optimization": "launch_qp solve_nlp solve_qp",
         ".optimize.problems.nlp": "NLP",

@@ -32,6 +32,8 @@ from dcg_net.values.names import counted
 Watch = Callable[[Line], object]
 
 _TOLERANCE = 1e-8
+MAX_STEPS = 200
+REGULARIZATION = 1e-6
 
 
 @always_counted
@@ -40,7 +42,7 @@ async def solve_qp(
     qp: QP,
     *,
     start: Solution | ArrayLike | None = None,
-    max_steps: int = 200,
+    max_steps: int = MAX_STEPS,
     progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
@@ -54,7 +56,7 @@ async def solve_qp(
     """
     _check_call("solve_qp", qp, QP, start)
     caller = Caller(agent, step, deadline)
-    settings = _settings(checked(SolverOptions, options), None, max_steps, 0.0, progress)
+    settings = settings_for(checked(SolverOptions, options), None, max_steps, 0.0, progress)
     return await caller.do(
         SolveQP(data_of(qp), start, settings, caller.memory(WarmStart), deadline is not None)
     )
@@ -67,8 +69,8 @@ async def solve_nlp(
     *,
     start: Solution | ArrayLike | None = None,
     tolerance: float | None = None,
-    max_steps: int = 200,
-    regularization: float = 1e-6,
+    max_steps: int = MAX_STEPS,
+    regularization: float = REGULARIZATION,
     progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
@@ -89,7 +91,7 @@ async def solve_nlp(
     if not (numbers and 0 < tolerance < 1 and 0 < regularization < math.inf):
         raise InputError("tolerance must lie between 0 and 1, and regularization above 0.")
     caller = Caller(agent, step, deadline)
-    settings = _settings(solver, tolerance, max_steps, regularization, progress)
+    settings = settings_for(solver, tolerance, max_steps, regularization, progress)
     work = SolveNLP(data_of(nlp), start, settings, caller.memory(WarmStart), deadline is not None)
     try:
         return await caller.do(work)
@@ -103,7 +105,7 @@ def launch_qp(
     parts: Mapping[str, QP],
     *,
     start: Mapping[str, Solution | ArrayLike] | None = None,
-    max_steps: int = 200,
+    max_steps: int = MAX_STEPS,
     deadline: float | None = None,
     peer_timeout: float | None = None,
     patience: float | None = None,
@@ -151,7 +153,7 @@ def _check_call(taker: str, part: Any, kind: type, start: Any) -> None:
         )
 
 
-def _settings(
+def settings_for(
     options: SolverOptions,
     rtol: float | None,
     max_steps: Any,

@@ -151,6 +151,8 @@ class Guessing:
     GAIN, FEW = 0.5, 20
     """With no start to trust, it goes on only while each guess leaves this share of the changes,
     or ever fewer of a few."""
+    IDLE = 1e-8
+    """A start's smaller multiplier is taken for zero, which an interior point never reaches."""
     NEAR, AGAIN = 1e-5, 100.0
     """An interior point is polished from this error on, and again each time it is so much less."""
     BEYOND = 5

@@ -92,7 +92,7 @@ def given_start(start: Any, x0: Vector, rows: tuple[int, int] | None, couplings:
 
     def entries(name: str, size: int) -> Vector:
         value: Any = getattr(start, name, None)
-        absent = name[0] == "z" and not np.size(value)
+        absent = name not in ("x", "lam") and not np.size(value)
         return inputs.vector(None if absent else value, f"start.{name}", size)
 
     if not is_solution(start):

@@ -85,7 +85,6 @@ def test_loops_that_optimize_agree_with_a_central_solve(kind):
     assert any(life.crashed for w in worlds for lives in w.lives.values() for life in lives)
 
 
-@pytest.mark.xfail(strict=True, raises=Violation, reason="Its empty kappa is refused as a start.")
 def test_an_nlp_goes_on_from_a_deadline_that_came_before_its_first_callback():
     assert play([42], "nlp")["converged"]
 

@@ -36,7 +36,7 @@ from dcg_net.values.names import listing
 _STOPPED = "deadline", "max_iterations"
 
 
-class _Facts(NamedTuple):
+class OptimizationFacts(NamedTuple):
     """A field of the kind `Same` names the attempt from which the agent has something, or is 0."""
 
     ties: Checksum
@@ -50,11 +50,12 @@ class _Facts(NamedTuple):
     iterations: Max[int]
     relay: Max[int]
     is_cold: Max[bool]
+    are_all_cold: Min[bool]
     is_unfinished: Max[bool]
     opening: Opening
 
 
-class _Method(Protocol):
+class Method(Protocol):
     state: Any
 
     async def solve(self, how: Start, swarm: Any) -> None: ...
@@ -69,6 +70,7 @@ class Settings:
     max_steps: int
     regularization: float = 0.0
     watch: Callable[[Line], object] | None = None
+    more_terms: str = ""
 
     @property
     def terms(self) -> str:
@@ -76,7 +78,7 @@ class Settings:
         words = [f"max_steps={self.max_steps}", terms_of(self.options).partition(" ")[2]]
         if self.regularization:
             words += [f"tolerance={self.tolerance.rtol}", f"regularization={self.regularization}"]
-        return " ".join(words)
+        return " ".join(words + self.more_terms.split())
 
 
 class Optimization(Work[Solution]):
@@ -106,31 +108,28 @@ class Optimization(Work[Solution]):
         self._began = time.perf_counter()
         self._before: tuple[float, dict[str, int]] | None = None
         """The stopwatch and the traffic."""
-        self._early: tuple[Problem, _Method] | None = None
+        self._last: Answer | None = None
+        self._early: tuple[Problem, Method] | None = None
 
     @property
     def iterations(self) -> int:
         return max(self._furthest, self._record.steps)
 
-    async def facts(self, net: Channel, skipped: SkippedStages) -> _Facts:
-        kept, record, settings, is_first = (
-            self._kept,
-            self._record,
-            self._settings,
-            not self._before,
-        )
+    async def facts(self, net: Channel, skipped: SkippedStages) -> OptimizationFacts:
+        kept, record, settings = self._kept, self._record, self._settings
+        is_first = not self._before
         self._before = self._before or (net.stopwatch.seconds, vars(net.traffic).copy())
         comm = Communicator(net, self._progress, self._before[0])
         self._run = Run(comm, kept.shared, record, settings.tolerance, settings.max_steps)
-        numbers, last, paused = self._numbering, kept.last, kept.paused
+        numbers, paused = self._numbering, kept.paused
         start, planned = self._given(), kept.shared.plan_on(net, settings.options)
-        last = last if numbers and last and last.is_continued_by(start, self._part) else None
+        last = self._last = self._continued_answer(start) if numbers else None
         goes_on = last and paused and paused[:2] == (last.attempt, self._input)
         # After a fault the agreement travels light, so that it gets through if anything does.
         self._early, self.rider, opening = None, None, None
-        if last and planned and is_first and not skipped and is_solution(self._start):
+        if last and planned and is_first and not skipped and self._may_open_early:
             opening = await self._open_early(last, start)
-        return _Facts(
+        return OptimizationFacts(
             ties=key_of(self._ties, net.overlap.name),
             numbered=numbers.key if numbers else 0,
             planned=planned,
@@ -142,12 +141,13 @@ class Optimization(Work[Solution]):
             iterations=self._progress.iterations,
             relay=net.tree.relay,
             is_cold=not self._is_warm,
+            are_all_cold=not self._is_warm,
             is_unfinished=getattr(self._start, "status", "") in _STOPPED,
             opening=opening or Opening(),
         )
 
     async def perform(
-        self, net: Channel, swarm: _Facts, skipped: SkippedStages, solve_id: str
+        self, net: Channel, swarm: OptimizationFacts, skipped: SkippedStages, solve_id: str
     ) -> Solution:
         kept, record, comm = self._kept, self._record, self._run.comm
         attempt, self._progress.iterations = fingerprint(solve_id.encode()), swarm.iterations
@@ -202,6 +202,7 @@ class Optimization(Work[Solution]):
         described = await net.gather(numbering.describe(part))
         is_convex = isinstance(part, QPData)
         found = numbering.number(part, net.place.rank, net.names, described, key, is_convex)
+        self._adopt(net.overlap.name, found)
         self._kept.renumber(self._ties, found)
         self.indices = found.indices
         # All must have their numbers before any agent's new indices end this epoch.
@@ -209,13 +210,18 @@ class Optimization(Work[Solution]):
         if (await net.reduce(Flag(moved)))[0].anywhere:
             raise NewIndices
 
-    async def _open(self, swarm: _Facts, skipped: SkippedStages) -> tuple[Problem, _Method]:
-        problem, last = await self._problem(skipped), self._kept.last
+    def _adopt(self, agent: str, found: numbering.Numbering) -> None:
+        numbering.remark_on_lone_names(agent, found.lone_names)
+
+    async def _open(
+        self, swarm: OptimizationFacts, skipped: SkippedStages
+    ) -> tuple[Problem, Method]:
+        problem, last = await self._problem(skipped), self._last
         if swarm.continued and last:
             start = last.continued(problem, self._given())
         else:
             start = await problem.agree(self._run.comm, self._given())
-        return problem, self._method(problem, start)
+        return problem, await self._method(problem, start)
 
     def _solution(self, net: Channel, problem: Problem, end: Ended | None) -> Solution:
         assert self._before is not None
@@ -260,8 +266,26 @@ class Optimization(Work[Solution]):
         )
 
     async def _open_early(self, last: Answer, start: Point) -> Opening | None:
-        """Begin before the agreement, in the hope that all go on from their last answer."""
-        return None
+        """Begin a QP before the agreement, in the hope that all go on from their last answer."""
+        kept, tree = self._kept, self._kept.shared.tree
+        is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG
+        if not is_short or (tree and not tree.fronts.is_small):
+            return None
+        problem = await self._problem(SkippedStages.NONE)
+        method = await self._method(problem, last.continued(problem, start))
+        assert isinstance(method, QPMethod)
+        opening = await method.open(is_warm=True)
+        self._early, self.rider = (problem, method), method.rider
+        return opening
+
+    @property
+    def _may_open_early(self) -> bool:
+        return False
+
+    def _continued_answer(self, start: Point) -> Answer | None:
+        """Return the answer on whose shared values `start` rests, if there is one."""
+        last = self._kept.last
+        return last if last and last.is_continued_by(start, self._part) else None
 
     def _equalities(self, y: np.ndarray) -> int:
         """How many of the rows' multipliers are `kappa`."""
@@ -273,7 +297,7 @@ class Optimization(Work[Solution]):
     async def _problem(self, skipped: SkippedStages) -> Problem:
         raise NotImplementedError
 
-    def _method(self, problem: Problem, start: Point) -> _Method:
+    async def _method(self, problem: Problem, start: Point) -> Method:
         raise NotImplementedError
 
 
@@ -288,16 +312,9 @@ class SolveQP(Optimization):
         self._qp = qp
         self._point: Point | None = None
 
-    async def _open_early(self, last: Answer, start: Point) -> Opening | None:
-        kept, tree = self._kept, self._kept.shared.tree
-        is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG
-        if not is_short or (tree and not tree.fronts.is_small):
-            return None
-        problem = await self._problem(SkippedStages.NONE)
-        method = self._method(problem, last.continued(problem, start))
-        opening = await method.open(is_warm=True)
-        self._early, self.rider = (problem, method), method.rider
-        return opening
+    @property
+    def _may_open_early(self) -> bool:
+        return is_solution(self._start)
 
     def _equalities(self, y: np.ndarray) -> int:
         return self._qp.e.size
@@ -312,7 +329,7 @@ class SolveQP(Optimization):
         form = self._kept.form_for(qp, qp.J.shape[0], holders)
         return Problem(form.ties, qp.bounds(), qp.row_limits(), qp.b)
 
-    def _method(self, problem: Problem, start: Point) -> QPMethod:
+    async def _method(self, problem: Problem, start: Point) -> QPMethod:
         return QPMethod(self._run, problem, self._qp, self._kept, start)
 
 
@@ -345,7 +362,7 @@ class SolveNLP(Optimization):
         form = self._kept.form_for(nlp, count or 0, comm.net.overlap.multiplicity)
         return Problem(form.ties, nlp.bounds(), limits, nlp.b)
 
-    def _method(self, problem: Problem, start: Point) -> NLPMethod:
+    async def _method(self, problem: Problem, start: Point) -> Method:
         assert self._kept.assembly is not None
         shift = self._settings.regularization
         return NLPMethod(self._run, problem, self.evaluator, self._kept.assembly, start, shift)

@@ -17,9 +17,9 @@ from dcg_net.values.arrays import Matrix, Vector, as_numbers
 from dcg_net.values.names import counted
 
 try:
-    import casadi
+    import casadi as casadi
 except ImportError:
-    raise InputError("from_casadi needs CasADi: pip install 'dcg-net[casadi]'") from None
+    raise InputError("from_casadi and MPC need CasADi: pip install 'dcg-net[casadi]'") from None
 
 SHORT = 1_000_000
 """Instructions, which take a few milliseconds. A function with fewer needs no thread."""

@@ -41,6 +41,8 @@ class Numbering(NamedTuple):
     by_multipliers: bool
     has_sums: bool
     """Whether any agent has."""
+    lone_names: list[str]
+    """This agent's shared names that no other uses."""
 
 
 class _Names(NamedTuple):
@@ -74,7 +76,6 @@ def number(
     rows = _number_rows(held, uses)
     _check_senses(part, rank, rows, np.concatenate(at_most), names)
     uses = _compare(list(part.shared), rank, names, digests, lengths, "position")
-    remark_on_lone_names(names[rank], [*compress(part.shared, uses.is_lone[uses.agent == rank])])
     variables = _number_variables(uses, firsts)
     used = np.unique(np.column_stack(variables), axis=0)
     used = used[np.bincount(used[:, 1])[used[:, 1]] > 1]
@@ -103,7 +104,12 @@ def number(
         sum_signs=np.where(is_mine[sums], -1.0, 1.0),
         by_multipliers=by_multipliers,
         has_sums=bool(is_sum.any()),
+        lone_names=list(compress(part.shared, uses.is_lone[uses.agent == rank])),
     )
+
+
+def digest_of(label: str) -> bytes:
+    return hashlib.blake2b(label.encode(), digest_size=_DIGEST.itemsize).digest()
 
 
 def remark_on_lone_names(agent: str, labels: list[str]) -> None:
@@ -120,7 +126,7 @@ def _owners(pieces: tuple[Indices, ...]) -> Indices:
 
 
 def _digests(labels: Iterable[str]) -> bytes:
-    return b"".join(hashlib.blake2b(label.encode(), digest_size=16).digest() for label in labels)
+    return b"".join(map(digest_of, labels))
 
 
 def _compare(

@@ -63,13 +63,13 @@ class Problem:
         self.shared_bounds = SharedBounds(own, own, np.ones(own.shape))
 
     async def agree(self, comm: Communicator, start: Point) -> Point:
-        """Merge the bounds, and make the holders' starting points one."""
+        """Merge the bounds, and make the holders' starts one. NaN leaves a value to the others."""
         ties, (where, slots) = self.ties, self.ties.variables
         table = np.zeros((6, comm.net.overlap.length))
         table[:5, slots] = np.array([self.lb, -self.ub, start.z, -start.z, start.x])[:, where]
         table[4, ties.rows.slots] = start.lam
         table[5] = -table[4]
-        most, counts = await comm.extremes(table)
+        most, counts = await comm.extremes(table := np.fmax(table, -np.inf))
         tightest = np.array([most[0, slots], 0.0 - most[1, slots]])
         shares = ((table == most) / counts)[:2, slots]
         self.adopt(SharedBounds(self.shared_bounds.own, tightest, shares))

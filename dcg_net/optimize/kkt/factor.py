@@ -10,7 +10,7 @@ once it is regularized, and so has a factor in any order (Vanderbei, 1995).
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg.lapack import dsytrf, dsytrs
+from scipy.linalg.lapack import dsysv, dsytrs
 
 from dcg_net.optimize.kkt.pattern import KKTMatrix, Pattern
 from dcg_net.solvers.elimination.bordered import BorderedLU
@@ -60,20 +60,23 @@ class _Dense:
     def __init__(self, pattern: Pattern, values: Vector) -> None:
         K, self._W = pattern.K.dense(values), pattern.W.dense(values)
         self.negatives, self.entries = 0, K.size
+        self._X = self._W.T
         if K.size:
-            self._ldl, self._swaps, singular = dsytrf(K.T, lwork=_BLOCK * len(K), overwrite_a=True)
+            # Unlike dsytrs, this solves for many columns with matrix products.
+            columns = self._X if self._X.size else np.zeros(len(K))
+            self._ldl, self._swaps, X, singular = dsysv(K.T, columns, lwork=_BLOCK * len(K))
+            self._X = X if self._X.size else self._X
             pivots, is_single = self._ldl.diagonal(), self._swaps > 0
             if singular or not np.isfinite(pivots).all():
                 raise Singular
             # A 2 × 2 pivot has one eigenvalue of each sign.
             doubles = (is_single.size - np.count_nonzero(is_single)) // 2
             self.negatives = int(np.count_nonzero(pivots[is_single] < 0) + doubles)
-        self._X = self._solve(self._W.T)
         product = self._W @ self._X
         self.product = (product + product.T) / 2
 
     def forward(self, a: Vector) -> Vector:
-        return self._X.T @ a
+        return self._X.T @ a  # type: ignore[no-any-return]
 
     def backward(self, a: Vector, z: Vector) -> Vector:
         return self._solve(a - self._W.T @ z)

@@ -87,7 +87,7 @@ class RowNames(dict[Any, int]):
     """In place of `indices`: names for the coupling rows, in their order, with each one's count."""
 
     def by_label(self) -> dict[str, int]:
-        return {_label(name): count for name, count in self.items() if count}
+        return {label_of(name): count for name, count in self.items() if count}
 
 
 def shared_positions(shared: Any, n: int) -> dict[str, Indices]:
@@ -98,7 +98,7 @@ def shared_positions(shared: Any, n: int) -> dict[str, Indices]:
         raise InputError('shared must map names to positions in x, such as {"bus 7": 3}.')
     named = {}
     for name, where in shared.items():
-        label = _label(name)
+        label = label_of(name)
         if type(where).__module__.startswith("casadi") and not hasattr(where, "full"):
             raise InputError(
                 f"shared[{label}] is a CasADi expression, but must be positions in x. "
@@ -119,11 +119,11 @@ def shared_positions(shared: Any, n: int) -> dict[str, Indices]:
     return dict(sorted(named.items()))
 
 
-def _label(name: Any) -> str:
+def label_of(name: Any) -> str:
     if isinstance(name, str):
         return repr(str(name))
     if isinstance(name, tuple):
-        return f"({', '.join(map(_label, name))})"
+        return f"({', '.join(map(label_of, name))})"
     try:
         return str(operator.index(name))
     except TypeError:

@@ -168,7 +168,7 @@ class QPMethod:
         assert assembly is not None
         if not (kept.matrices and kept.matrices.key == qp.matrices):
             work = qp.B.nnz + qp.J.nnz + qp.A.nnz
-            task = partial(Matrices.analyzed, qp, assembly, is_convex)
+            task = partial(Matrices.analyzed, qp, assembly, None if qp.is_convex else is_convex)
             kept.matrices = await self._run.comm.local(task, work)
         self._qp = Quadratic(self._run, self._problem, kept.matrices, qp.c)
         return self._qp
@@ -182,7 +182,7 @@ class QPMethod:
 
     def _first_guess(self, model: ScaledQP) -> ActiveSet:
         u, w = model.nodes(self._start)
-        return ActiveSet(model, u, np.sign(w))
+        return ActiveSet(model, u, np.sign(w) * (abs(w) > Guessing.IDLE))
 
 
 def _sides(model: ScaledQP) -> Sides:
