@@ -96,8 +96,9 @@ class Equilibration:
     """In those turns, the weight of a node's own cost or limits."""
     DECISIVE = 0.3
     """With this share of a row's length, they have decided its scale."""
-    DRIFT = 16.0
-    """New matrices keep the last scaling while no row's size has changed by more than this."""
+    DRIFT = 16.0, 1e3
+    """New matrices keep the last scaling while no row's size has changed by more than this. The
+    second is for an NLP's linearizations, which change at every call."""
 
 
 class PredictorCorrector:

@@ -53,7 +53,7 @@ class GaussNewton:
             lower=lower - constant,
             upper=upper - constant,
             matrices=digest(slopes, B.data, nlp.coupling.to_bytes(8), J.indices),
-            is_convex=True,
+            linearized_at=x,
         )
 
     def _convex(self, entries: Vector) -> Vector:

@@ -26,8 +26,8 @@ class QPData(PartData):
     upper: Vector
     matrices: int
     """A digest of them all, and of the ties."""
-    is_convex: bool = False
-    """Whether B is known to be, and needs no check."""
+    linearized_at: Vector | None = None
+    """If it is an NLP's convex model. Its constants are then remainders, which tell no sizes."""
 
     def row_limits(self) -> tuple[Vector, Vector]:
         lower, upper = inputs.check_limits(self.lower, self.upper, ("lower", "upper"))

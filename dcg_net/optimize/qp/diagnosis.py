@@ -110,6 +110,7 @@ async def _least_violation(
     elastic = replace(
         qp,
         n=prices.size,
+        linearized_at=None,
         c=0 * prices,
         B=sparse.csr_array(sparse.diags_array(prices)),
         J=sparse.hstack([qp.J, own, sparse.csr_array((m, free.shape[1]))], "csr"),
@@ -161,7 +162,7 @@ async def _solve(model: ScaledQP, qp: QPData, limits: Matrix, b: Vector) -> Poin
     await problem.agree(run.comm, Point(*map(np.zeros, (qp.n, 0, b.size, qp.n))))
     task = partial(Matrices.analyzed, qp, Assembly(StandardForm(ties, qp.J.shape[0])))
     matrices = await run.comm.local(task, model.matrix.pattern.work)
-    variant = await prepare(Quadratic(run, problem, matrices, qp.c))
+    variant = await prepare(Quadratic(run, problem, matrices, qp))
     sides = Sides(variant.layout, variant.lower, variant.upper)
     try:
         await Mehrotra(variant, sides, await cold_start(variant, sides)).run()

@@ -13,7 +13,7 @@ from dcg_net.optimize.formulation.standard_form import Scaling, StandardForm
 from dcg_net.optimize.kkt.assembly import Assembly
 from dcg_net.optimize.kkt.pattern import KKTMatrix
 from dcg_net.optimize.kkt.system import Accuracy, KKTSystem, Regularization
-from dcg_net.optimize.parameters import Equilibration, Optimality
+from dcg_net.optimize.parameters import Equilibration, Factorization, Optimality
 from dcg_net.optimize.problems.part import Slopes, Values
 from dcg_net.optimize.problems.qp import QPData
 from dcg_net.optimize.run import Run
@@ -50,16 +50,22 @@ class Matrices:
 class Quadratic:
     """The matrices with one call's vectors, still in the user's units."""
 
-    def __init__(self, run: Run, problem: Problem, matrices: Matrices, c: Vector) -> None:
-        self.run, self.problem, self.matrices, self.c = run, problem, matrices, c
+    def __init__(self, run: Run, problem: Problem, matrices: Matrices, qp: QPData) -> None:
+        self.run, self.problem, self.matrices, self.c = run, problem, matrices, qp.c
         form = self.form = matrices.form
         self.vectors = np.array([np.zeros(form.size), *form.limits(problem)])
         """For each node its cost, its lower limit and its upper one."""
-        self.vectors[0, form.x] = c
+        self.vectors[0, form.x] = qp.c
         if (rows := matrices.constant_rows).size:  # those that hold, but for rounding, are left out
             holds = problem.misses(np.zeros(problem.lower.size))[rows] <= Optimality.NOISE
             self.vectors[1:, form.own_rows.start + rows[holds]] = [[-np.inf], [np.inf]]
-        self.constants = Constants.of(*self.vectors)
+        self.is_linearization = qp.linearized_at is not None
+        if qp.linearized_at is None:
+            self.constants = Constants.of(*self.vectors)
+        else:  # as in an NLP, variables are taken to be of at least unit size
+            self.constants = Constants(*np.zeros((3, form.size)))
+            self.constants.cost[:] = abs(self.vectors[0]) * (matrices.curvature == 0)
+            self.constants.forcing[form.x] = np.maximum(abs(qp.linearized_at), 1)
 
     def sample(self, equilibration: Vector) -> Exponents:
         return sample(self.form, equilibration, self.matrices.curvature, self.constants)
@@ -102,9 +108,10 @@ class Prepared:
     factored: Factored | None = None
     """For the latest active set."""
 
-    def with_matrices(self, matrices: Matrices) -> "Prepared | None":
+    def with_matrices(self, qp: Quadratic) -> "Prepared | None":
         """Return the same scaling for other convex matrices, if it suits them."""
-        scaled, drift = matrices.whole.scaled(*self.scaling[::-1]), Equilibration.DRIFT
+        matrices, drift = qp.matrices, Equilibration.DRIFT[qp.is_linearization]
+        scaled = matrices.whole.scaled(*self.scaling[::-1])
         now, then = scaled.row_maxima, self.row_sizes
         if ((now > drift * then) | (then > drift * now)).any():
             return None
@@ -117,6 +124,8 @@ class Prepared:
         """
         if (self.is_equal != (qp.vectors[1] == qp.vectors[2])).any():
             return True
+        if qp.is_linearization:
+            return False
         return bool(self.vectors.size and (self.vectors != qp.vectors[:, self.held_down]).any())
 
 
@@ -151,6 +160,8 @@ class ScaledQP(Model):
     async def factor_for(self, pinned: np.ndarray, rung: int, accuracy: Accuracy) -> KKTSystem:
         """With no diagonal. An agent whose own active set is unchanged keeps its factors."""
         kept, layout, shared = self.prepared.factored, self.layout, self.run.shared
+        if self.matrix.pattern.work <= Factorization.LONG:  # its fill costs less than a refinement
+            accuracy = max(accuracy, Accuracy.PIVOTED)
         fits = kept and kept[1:] == (rung, accuracy) and kept.system.plan == shared.plan
         if not (kept and fits and (kept.system.pinned == pinned).all()):
             usual = Regularization.usual(layout, self.matrix, accuracy, rung)

@@ -62,7 +62,7 @@ class QPMethod:
         matrices, earlier = (await self._quadratic()).matrices, kept.prepared
         is_new = not earlier or earlier.matrices is not matrices
         if earlier and is_new:
-            earlier = earlier.with_matrices(matrices) if is_warm else None
+            earlier = earlier.with_matrices(self._qp) if is_warm else None
         plain = np.sqrt(self._run.tolerance.rtol) * (matrices.abs_J @ abs(x))
         opening = Opening(
             has_no_room=problem.has_no_room,
@@ -123,7 +123,7 @@ class QPMethod:
         """Record the start, if the call has ended before any other point. No task is long."""
         assert self._kept.assembly is not None
         matrices, comm = Matrices(self._data, self._kept.assembly.form), self._run.comm
-        qp = Quadratic(self._run, self._problem, matrices, self._data.c)
+        qp = Quadratic(self._run, self._problem, matrices, self._data)
         ones = np.ones(qp.form.size)
         units = qp.magnitudes(ones, (await comm.reduce(qp.sample(ones)))[0]).units
         point, own = await qp.residuals(self._start, units)
@@ -168,9 +168,11 @@ class QPMethod:
         assert assembly is not None
         if not (kept.matrices and kept.matrices.key == qp.matrices):
             work = qp.B.nnz + qp.J.nnz + qp.A.nnz
-            task = partial(Matrices.analyzed, qp, assembly, None if qp.is_convex else is_convex)
+            task = partial(
+                Matrices.analyzed, qp, assembly, is_convex if qp.linearized_at is None else None
+            )
             kept.matrices = await self._run.comm.local(task, work)
-        self._qp = Quadratic(self._run, self._problem, kept.matrices, qp.c)
+        self._qp = Quadratic(self._run, self._problem, kept.matrices, qp)
         return self._qp
 
     async def _prepare(self, swarm: Opening) -> ScaledQP:
