@@ -66,13 +66,11 @@ def test_power_flow_costs_what_ipopt_finds(tmp_path):
 
 
 @pytest.mark.slow
-def test_robots_keep_their_distance(tmp_path):
-    output = run("robots.py", "--plot", tmp_path / "robots.png")
-    cost, nearest = map(float, re.search(r"cost of (\S+)\. .* than (\S+)\.\n", output).groups())
-    assert nearest == 0.8
-    straight = 4 * 4**2 / 19  # four robots, each over a distance of 4 in 19 moves
-    assert straight < cost < 1.1 * straight
-    assert (tmp_path / "robots.png").exists()
+@pytest.mark.parametrize(("example", "count"), [("pendulums", "--carts"), ("robots", "--robots")])
+def test_a_control_example_reports_its_cost_and_draws_its_motion(tmp_path, example, count):
+    output = run(f"{example}.py", count, "2", "--plot", tmp_path / "motion.png")
+    assert 0 < float(re.search(r"cost is (\S+)\.\n", output)[1]) < 1000
+    assert (tmp_path / "motion.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

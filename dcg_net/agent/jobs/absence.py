@@ -175,9 +175,15 @@ def withdrawal(name: str, why: str | Exception, progressed: bool) -> Stop:
     return peer_lost(f"{name} failed with {why!r}; its traceback shows where.", [name])
 
 
+def is_anothers(error: InputError, name: str) -> bool:
+    """Whether the swarm was told of this error, and it is not the fault of that agent alone."""
+    return hasattr(error, "announced") and not str(error).startswith(f"{name}: ")
+
+
 def as_error(stop: Stop) -> DcgError:
     if stop.status == "bad_input":
-        return InputError(stop.message)
+        vars(error := InputError(stop.message))["announced"] = True
+        return error
     return SwarmError(stop.message, stop.status, stop.missing)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from dcg_net.agent.api import Agent, Caller
 from dcg_net.agent.counted import always_counted_method
+from dcg_net.agent.jobs.absence import is_anothers
 from dcg_net.apps.control.conditions import Schedule
 from dcg_net.apps.control.model import StageModel
 from dcg_net.apps.control.plan import Plan, moved_on
@@ -214,7 +215,7 @@ class MPC:
         except SwarmError as error:
             return self._fall_back(sample, cast(Status, error.status), error)
         except InputError as error:
-            if str(error).startswith(f"{agent.name}: "):
+            if not is_anothers(error, agent.name):
                 self._guess = None
                 raise
             return self._fall_back(sample, "peer_lost", error)

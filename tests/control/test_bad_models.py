@@ -1,0 +1,75 @@
+"""An error names the agent and the argument."""
+
+import casadi
+import numpy as np
+import pytest
+
+from dcg_net import InputError
+from tests.control.swarm import agents, integrator, other, sample, u, x
+
+pair = casadi.SX.sym("pair", 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"cost": x * other}, "cost has the free symbol other"),
+        ({"g": other, "ubg": 1}, "g has the free symbol other"),
+        ({"final_cost": u**2}, "final_cost cannot depend on u"),
+        ({"publishes": {"y": other}, "reads": {"z": other}}, r"publishes\['y'\] cannot depend on"),
+        ({"publishes": {"y": x}, "reads": {"y": other}}, "'y' is in both publishes and reads"),
+        ({"reads": {"y": x}}, "must be different symbols"),
+        ({"reads": {"y": 2 * other}}, r"reads\['y'\] must be a CasADi symbol"),
+        ({"next": [x, u]}, "next has 2 entries, but must have 1"),
+        ({"next": casadi.MX.sym("y")}, "next must be a CasADi expression, of x's kind SX"),
+        ({"ode": u}, "either ode with dt, or next"),
+        ({"ode": u, "next": None}, "ode needs dt"),
+        ({"x": [0.0]}, "x must be a CasADi symbol"),
+        ({"horizon": 0}, "horizon"),
+        ({"soft": -1}, "soft must be a number above 0"),
+        ({"coupling": {"y": u}}, r"coupling\['y'\] must compare"),
+        ({"lbu": [1, 2]}, r"lbu has shape \(2, 1\), but must have 1 value, or 4 rows"),
+        ({"lbu": 2, "ubu": 1}, r"lbu\[0\] = 2.0 leaves no room"),
+        ({"ubx": np.nan}, "ubx is NaN"),
+        ({"ubg": 1}, "ubg is given, but the model has no g"),
+    ],
+)
+def test_a_bad_argument_is_refused_at_once(change, cause):
+    with pytest.raises(InputError, match=cause):
+        integrator(**change)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [
+        ({}, {"reads": {"y": other}}, "a1: reads has 'y', which no agent publishes"),
+        ({"publishes": {"y": x}}, {"publishes": {"y": u}}, "publishes has 'y', at a0, a1"),
+        ({"publishes": {"y": x}}, {"reads": {"y": pair}}, r"a1: reads\['y'\] has 2 values, but a0"),
+        ({}, {"horizon": 5}, "horizon=5 at a1, but horizon=4 at a0"),
+        ({}, {"real_time": True}, "real_time=True at a1"),
+        ({"dt": 0.1}, {"dt": 0.2}, r"a\d: dt is 0.\d, but 0.\d at a\d"),
+        ({"coupling": {"y": u <= 1}}, {"coupling": {"y": u == 1}}, "'y' is ≤ at a0, but = at a1"),
+        (
+            {"coupling": {"y": u <= 1}},
+            {"coupling": {"y": [u <= 1, x <= 1]}},
+            r"coupling\['y'\] has",
+        ),
+        ({}, {"p": other}, "a1: the model has parameters, so control needs their values as p"),
+    ],
+)
+async def test_models_that_do_not_fit_together_are_refused_at_every_agent(first, second, cause):
+    async with agents(2) as swarm:
+        errors = await sample([integrator(**first), integrator(**second)], swarm, [0, 0])
+    for error in errors:
+        with pytest.raises(InputError, match=cause):
+            raise error
+
+
+@pytest.mark.parametrize(
+    ("state", "cause"),
+    [([1, 2], "a0: state has 2 values, but x has 1"), (np.inf, r"a0: state\[0\] is infinite")],
+)
+async def test_a_bad_state_is_refused(state, cause):
+    async with agents(1) as (agent,):
+        with pytest.raises(InputError, match=cause):
+            await integrator().control(agent, state)
