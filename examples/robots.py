@@ -95,7 +95,7 @@ def draw(logs, file):
         (line,) = axes.plot(*path.T, ".-")
         axes.plot(*path[0], "s", color=line.get_color())
         axes.add_patch(Circle(path[meeting], DISTANCE / 2, color=line.get_color(), alpha=0.25))
-    axes.set(aspect="equal", title="Each starts at its square, and is drawn where they meet")
+    axes.set(aspect="equal", title="From its square, and drawn where they meet")
     figure.savefig(file)
 
 
