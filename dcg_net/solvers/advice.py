@@ -59,7 +59,7 @@ def row_warning(relative: float) -> str:
 
 
 def lighter(method: str, preconditioner: str, rows: int) -> str:
-    """For a set-up that ran out of memory."""
+    """Return the advice for a set-up that ran out of memory."""
     what = "ADMM's factor" if method == "admm" else f"the {preconditioner} preconditioner"
     remedy = f"--preconditioner {'none' if preconditioner == 'jacobi' else 'jacobi'}"
     return (

@@ -1,9 +1,9 @@
 """Conjugate gradients with one global sum an iteration (Chronopoulos and Gear, 1989).
 
-Algorithm 2 needs pᵀSp before it can update r, and rᵀr after: two sums. Here the product is taken
-with u = Mr, not with p. Then q = Sp and σ = pᵀSp follow by recurrence, and all scalars are known
-at the same moment as the neighbors' vectors: uᵀSu = Σ uᵢᵀŜᵢuᵢ needs no exchange first. So they
-travel together. In exact arithmetic the iterates are those of Algorithm 2.
+The paper's Algorithm 2 (`classic.py`) needs pᵀSp before it can update r, and rᵀr after: two sums.
+Here the product is taken with u = Mr, not with p. Then q = Sp and σ = pᵀSp follow by recurrence,
+and all scalars are known at the same moment as the neighbors' vectors: uᵀSu = Σ uᵢᵀŜᵢuᵢ needs no
+exchange first. So they travel together. In exact arithmetic the iterates are those of Algorithm 2.
 
 With η = rᵀu and δ = uᵀSu from the one sum, the recurrence in plain form is
 
@@ -22,6 +22,9 @@ from dcg_net.solvers.preconditioners import Preconditioner
 from dcg_net.solvers.restart_cycle import RestartCycle
 from dcg_net.solvers.vectors import local_dot, updater, weighted_dot
 
+MIN_SCALE, MAX_SCALE = 1e-50, 1e50
+"""Outside this range, the product of the β is folded into (p, q), far from overflow."""
+
 
 async def cg(cycle: RestartCycle, M: Preconditioner | None, basis: Basis | None) -> None:
     """Iterate until the recursive ‖r‖ meets the cycle's target, or the method breaks down."""
@@ -39,6 +42,7 @@ async def cg(cycle: RestartCycle, M: Preconditioner | None, basis: Basis | None)
     multiply = None if S.is_slow else S.multiply  # saves a coroutine an iteration
 
     while True:
+        # 1. u = Mr, and this agent's term of w = Su.
         if basis:
             await basis.orthogonalize(net, r)
         if M:
@@ -47,6 +51,8 @@ async def cg(cycle: RestartCycle, M: Preconditioner | None, basis: Basis | None)
             multiply(u, w)
         else:
             await S.product(net, u, w)
+
+        # 2. The one round: exchange w, and sum η, δ, ‖r‖² and the deadline's flag.
         if M:
             terms = weighted(r, u), dot(u, w), weighted(r, r), progress.overdue
             eta, delta, squared_norm, late = await net.exchange_and_sum(w, terms)
@@ -57,16 +63,19 @@ async def cg(cycle: RestartCycle, M: Preconditioner | None, basis: Basis | None)
         if eta_old and cycle.stops(squared_norm):
             return
 
+        # 3. β and σ by recurrence, and the new direction.
         beta = eta / eta_old if eta_old else 0.0
         sigma = delta - beta * beta * sigma
         if beta:
             scale *= beta
-            if not 1e-50 < scale < 1e50:
+            if not MIN_SCALE < scale < MAX_SCALE:
                 p_q *= scale
                 scale = 1.0
         add(p_q, -1 / scale, u_w)  # p = u + βp and q = w + βq
         if cycle.breaks_down(eta, sigma, beta):
             return
+
+        # 4. The step, with α = η/σ.
         if basis:
             basis.append(r, u, eta)
         add(x_r, scale * eta / sigma, p_q)  # x += αp and r −= αq

@@ -16,6 +16,8 @@ Lane: TypeAlias = Literal["arithmetic", "set-up", "operator", "files"]
 
 
 class StepName(NamedTuple):
+    """Identifies a long local step, so that a later attempt can take up its value."""
+
     series: int
     number: int
     version: int = 0
@@ -42,27 +44,32 @@ class Tree(NamedTuple):
 
 
 class RiderStatus(IntEnum):
+    """How a rider has fared. The highest holds for the whole swarm."""
+
     NONE = 0
     NOT_DEFINITE = 1
     DECLINED = 2
 
 
 class Rider(Protocol):
-    """Work that goes up and down the tree on the frames of a reduction, if all agents bring it."""
+    """Work that is piggybacked on a reduction's frames, up the tree and down again.
+
+    It runs only if all agents bring it, and saves a round of its own.
+    """
 
     trouble: RiderStatus
 
     async def prepare(self) -> None:
-        """Before the children are waited for."""
+        """Do the local work that need not wait for the children."""
 
     async def up(self, below: list[Any]) -> Any:
-        """From the children's cargo to the parent's. It is skipped after any trouble."""
+        """Turn the children's payloads into the parent's. It is skipped after any trouble."""
 
     async def down(self, above: Any) -> list[Any]:
-        """From the parent's cargo, or None at a root, to the children's."""
+        """Turn the parent's payload, which is None at a root, into the children's."""
 
     def end(self, trouble: RiderStatus) -> None:
-        """With the worst trouble in the whole swarm."""
+        """Take note of the worst trouble in the whole swarm."""
 
 
 class Collective(Protocol):

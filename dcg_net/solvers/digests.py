@@ -5,7 +5,7 @@ from functools import lru_cache
 
 
 def fingerprint(*parts: bytes) -> int:
-    """60 bits, and never 0."""
+    """Return a digest of 60 bits, which is never 0."""
     return int.from_bytes(hashlib.blake2b(b"".join(parts), digest_size=8).digest()) >> 4 | 1
 
 

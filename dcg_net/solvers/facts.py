@@ -26,7 +26,7 @@ class Affordable(IntEnum):
 
 @dataclass(frozen=True)
 class MatrixInfo:
-    """What looking a matrix over has found."""
+    """What is worked out once about an agent's matrix, and kept while that stays the same."""
 
     S: Matrix
     """In the form that is quickest to multiply with."""
@@ -37,7 +37,7 @@ class MatrixInfo:
 
 
 def inspect_matrix(task: Task, key: int) -> MatrixInfo:
-    """For a large matrix, or an operator, this is a long local step."""
+    """Return the matrix's info. For a large one, or an operator, this is a long local step."""
     S, n = task.block.S, task.block.indices.size
     if isinstance(S, LinearOperator):
         probe = np.cos(np.arange(n, dtype=float) ** 2)
@@ -50,7 +50,7 @@ def inspect_matrix(task: Task, key: int) -> MatrixInfo:
 
 
 class Facts(NamedTuple):
-    """One agent's, or after a reduction the swarm's."""
+    """What a set-up is chosen from: one agent's values, or after a reduction the swarm's."""
 
     prepared: Same
     """The key of the set-up that an agent still has, or 0."""

@@ -64,7 +64,7 @@ class Flag(NamedTuple):
 
 
 class Nothing(NamedTuple):
-    """Has no fields."""
+    """The record of a job that has no facts to reduce."""
 
 
 Encoded = list[list[Any] | None]
@@ -112,7 +112,7 @@ def _layout(kind: type) -> _Layout:
 
 
 def _operator(hint: Any) -> Any:
-    """Python's own are quicker, where there can be no NaN."""
+    """Choose the function that combines a field. Python's own are quicker, if no NaN can occur."""
     declared = hint.__metadata__[0]
     quick = {_greater: max, _lesser: min} if hint.__origin__ is not float else {}
     return quick.get(declared, declared)

@@ -21,6 +21,8 @@ MAX_STACKED = 20_000
 
 
 class Iterate(NamedTuple):
+    """A point x with its true residual r."""
+
     x: Vector
     r: Vector
     norm: float
@@ -29,7 +31,7 @@ class Iterate(NamedTuple):
 
 
 class Residuals:
-    """Of one group's system."""
+    """Measures s − Sx for one group's system."""
 
     def __init__(self, net: Collective, S: LocalMatrix, progress: Progress, length: int) -> None:
         self.net, self.S, self.weighted = net, S, weighted_dot(net.overlap)

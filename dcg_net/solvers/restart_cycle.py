@@ -1,4 +1,4 @@
-"""What a method gets to work with, from one true residual to the next."""
+"""One restart cycle: a run of an iterative method from one true residual to the next."""
 
 from math import inf, nan, sqrt
 

@@ -1,4 +1,7 @@
-"""The set-up of a solve: all that depends on the matrices and not on s, but for the tree's."""
+"""The set-up of a solve: all that depends on the matrices and not on s.
+
+The factors of an elimination along the tree are kept apart, in `elimination/`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,6 +25,8 @@ _BUILDERS = {"jacobi": jacobi, "block": block, "schwarz": schwarz}
 
 @dataclass(frozen=True)
 class Setup:
+    """The scaled matrix, with its preconditioner `M` or ADMM's factors."""
+
     S: LocalMatrix
     exponent: int
     """S is the user's, divided by 2 to this power."""
@@ -35,13 +40,16 @@ class Setup:
 
 
 def scaling(largest: float) -> tuple[float, int]:
-    """Powers of two scale without rounding. S is scaled only if its squares could overflow."""
+    """Return the largest entry after scaling, and the power of two that S is divided by.
+
+    Powers of two scale without rounding. S is scaled only if its squares could overflow.
+    """
     magnitude, exponent = math.frexp(largest or 1.0)
     return (largest or 1.0, 0) if abs(exponent) < 60 else (magnitude, exponent)
 
 
 def bare(task: Task, info: MatrixInfo, facts: Facts, name: str) -> Setup:
-    """With S alone."""
+    """Return a set-up that has the scaled S, and no preconditioner yet."""
     magnitude, exponent = scaling(facts.largest_S)
     S = LocalMatrix(info.S, -exponent, task.progress if task.is_operator else None)
     return Setup(S, exponent, name, magnitude)

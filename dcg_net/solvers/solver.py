@@ -1,35 +1,29 @@
-"""One agent's side of a solve: choose, set up, iterate, and judge the whole swarm's outcome."""
+"""One agent's side of a solve: choosing the set-up, and keeping it from solve to solve.
 
-import math
-from collections.abc import Callable, Coroutine
+A caller takes `matrix_info`, reduces `facts` over the swarm, and calls `solve` with the result.
+What depends on s is in `iteration.py`.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.solvers.admm import admm
-from dcg_net.solvers.advice import admm_not_definite, lighter
-from dcg_net.solvers.basis import Basis
-from dcg_net.solvers.cg import cg
-from dcg_net.solvers.classic import classic
+from dcg_net.solvers.advice import lighter
 from dcg_net.solvers.collective import Collective, StepName
 from dcg_net.solvers.digests import fingerprint, key_of
 from dcg_net.solvers.elimination import along_tree
 from dcg_net.solvers.elimination.along_tree import AlongTree, Factored, TreeFacts
 from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.facts import Affordable, Facts, MatrixInfo, inspect_matrix
+from dcg_net.solvers.iteration import Iteration
 from dcg_net.solvers.preconditioners import Preconditioner
 from dcg_net.solvers.preconditioners.factor import SMALL
-from dcg_net.solvers.reduction import Flag
-from dcg_net.solvers.restart_cycle import RestartCycle
 from dcg_net.solvers.setup import Setup, bare, build
-from dcg_net.solvers.start import agree_on_start, rebuild_private
-from dcg_net.solvers.stopping import ConvergenceMonitor
-from dcg_net.solvers.system import LocalMatrix
-from dcg_net.solvers.task import NO_START, Task
-from dcg_net.solvers.verdict import Verdict, conclude
+from dcg_net.solvers.task import Task
+from dcg_net.solvers.verdict import Verdict
 from dcg_net.values.arrays import Vector, largest
 
 
@@ -46,10 +40,12 @@ class Solver:
         self._setup: Setup | None = None
 
     def forget(self) -> None:
+        """Drop all that is kept, and so free the factors."""
         self._inspected = self._setup = None
         self.along_tree.forget(declined=False)
 
     async def matrix_info(self, net: Collective, task: Task) -> MatrixInfo:
+        """Inspect the task's matrix, unless it is the same as last time."""
         digest = task.matrix_digest
         if self._inspected and self._inspected[0] == digest and not task.is_operator:
             return self._inspected[1]
@@ -62,27 +58,27 @@ class Solver:
         return info
 
     def facts(self, net: Collective, task: Task, info: MatrixInfo | None) -> Facts:
-        """There is no study of a matrix that comes after the deadline."""
+        """Return this agent's term of the facts. `info` is None if the deadline has passed."""
         block, progress = task.block, task.progress
         prepared = self._setup.key if self._setup and not task.is_operator else 0
         measured = progress.measured.attempt if progress.measured else 0
         tree = self.along_tree.facts(net, task, info) if info else TreeFacts()
         return Facts(
-            prepared,
-            measured,
-            tree.eliminated,
-            tree.rung,
-            int(info.affordable if info else Affordable.none),
-            int(tree.fit),
-            int(tree.relayed_fit),
-            net.tree.relay,
-            info.largest if info else 0.0,
-            largest(block.s),
-            block.size,
-            block.indices.size,
-            task.headway,
-            progress.timed,
-            key_of(info and info.key, net.overlap.name),
+            prepared=prepared,
+            measured=measured,
+            eliminated=tree.eliminated,
+            rung=tree.rung,
+            affordable=int(info.affordable if info else Affordable.none),
+            fit=int(tree.fit),
+            relayed_fit=int(tree.relayed_fit),
+            exact_relay=net.tree.relay,
+            largest_S=info.largest if info else 0.0,
+            largest_s=largest(block.s),
+            size=block.size,
+            length=block.indices.size,
+            furthest=task.headway,
+            timed=progress.timed,
+            matrices=key_of(info and info.key, net.overlap.name),
         )
 
     async def solve(
@@ -94,63 +90,31 @@ class Solver:
         first_pass: Pass | None,
         enter: Callable[[str], object],
     ) -> Verdict:
-        """`first_pass` is a first pass that the agreement carried. `enter` hears of each phase."""
-        options, progress = task.options, task.progress
-        enter("setup")
-        setup, tree = await self._begin(net, task, info, facts, first_pass)
-        progress.preconditioner = setup.name
-        enter("iterate")
-        s_local, x0 = await _start(net, task, setup.exponent, facts, with_x0=True)
-        if x0 is not None and task.resumes_without_progress(facts.furthest):
-            await rebuild_private(net, setup.S, s_local, x0)
-        progress.resume(x0, max(facts.furthest, 0))
-        limit = 0 if setup.not_definite else options.iteration_limit(facts.size)
-        monitor = ConvergenceMonitor(net, setup.S, progress, facts.length, limit)
-        # With no preconditioner, an agent tells nobody its diagonal.
-        by_rows = (
-            options.method == "cg" and setup.name != "none" and facts.affordable != Affordable.none
-        )
-        guess, free = (
-            (tree.guess, tree.has_free_directions(facts.size, x0)) if tree else (None, False)
-        )
-        await monitor.open(s_local, x0, guess, free, by_rows, *_tolerances(net, task))
+        """Set up, iterate, and return the verdict.
 
+        `first_pass` is the elimination that rode on the agreement, if any. `enter` is called with
+        the name of each phase as it begins.
+        """
+        enter("setup")
+        setup, tree = await self._prepare(net, task, info, facts, first_pass)
+        task.progress.preconditioner = setup.name
+
+        enter("iterate")
+        iteration = Iteration(net, task, facts, setup)
+        await iteration.start(setup, tree)
         if tree:
-            await monitor.refine(tree.apply)
-            asked_for = options.preconditioner == "tree"
-            suffices = tree.exact and (asked_for or not monitor.drifts)
-            needs_more = not (suffices or monitor.is_done)
-            if net.groups > 1:  # a set-up has rounds of the whole swarm
-                needs_more = (await net.reduce(Flag(needs_more)))[0].anywhere
-            if needs_more:
+            if await iteration.refine(tree):
                 enter("setup")
                 setup = await self._set_up(net, task, info, facts, "schwarz")
                 enter("iterate")
-            setup = _with_tree(setup, tree, asked_for)
-            progress.preconditioner = setup.name
+            setup = _with_tree(setup, tree, asked_for=task.options.preconditioner == "tree")
+            task.progress.preconditioner = setup.name
+        return await iteration.finish(setup)
 
-        def method(cycle: RestartCycle) -> Coroutine[Any, Any, None]:
-            if setup.penalties:
-                cold = x0 is None and progress.iterations == 0
-                terms = s_local if cold else cycle.r / net.overlap.multiplicity
-                return admm(cycle, setup.penalties, terms, facts.timed)
-            basis = Basis(net.overlap, facts.length) if options.reorthogonalize else None
-            return (cg if options.method == "cg" else classic)(cycle, setup.M, basis)
-
-        if not setup.not_definite:
-            await monitor.run(method)
-        ending, cause = monitor.ending(), ""
-        if setup.not_definite and ending.status != "converged":
-            ending = ending._replace(status="indefinite")
-            if options.method == "admm":
-                cause = admm_not_definite(
-                    setup.not_definite, math.ldexp(setup.rhos[0], setup.exponent)
-                )
-        return await conclude(net, task, ending, facts, setup.name, cause)
-
-    async def _begin(
+    async def _prepare(
         self, net: Collective, task: Task, info: MatrixInfo, facts: Facts, first_pass: Pass | None
     ) -> tuple[Setup, Factored | None]:
+        """Factor S along the tree if that is chosen and succeeds, or else set a method up."""
         if not along_tree.is_chosen(task.options, facts):
             self.along_tree.forget(declined=along_tree.is_wanted(task.options))
         else:
@@ -186,7 +150,11 @@ class Solver:
 
 
 def _with_tree(setup: Setup, tree: Factored, asked_for: bool) -> Setup:
-    """A tree that leaves indices out is singular: it needs Schwarz beside it or in its place."""
+    """Make the tree's factors the preconditioner, or a term of it.
+
+    Factors that leave indices out are singular. Then Schwarz is added to them if the user has
+    `asked_for` the tree, and else takes their place.
+    """
     if tree.exact and setup.name == "tree":
         return replace(setup, M=tree.apply)
     if not (asked_for and (schwarz := setup.M)):
@@ -200,42 +168,3 @@ def _with_tree(setup: Setup, tree: Factored, asked_for: bool) -> Setup:
 
     M: Preconditioner = both
     return replace(setup, M=M, name="tree")
-
-
-async def solve_past_deadline(net: Collective, task: Task, facts: Facts, multiply: bool) -> Verdict:
-    """Past the deadline: no set-up and no iteration, but the best point whose residual is known.
-
-    If even one product takes too long to `multiply`, that is the starting point, or else zero.
-    """
-    progress, known = task.progress, task.progress.measured if facts.measured else None
-    s_local, x0 = await _start(net, task, 0, facts, with_x0=multiply)
-    progress.resume(x0, max(facts.furthest, 0))
-    monitor = ConvergenceMonitor(
-        net, LocalMatrix(task.block.S, 0, progress), progress, facts.length, 0
-    )
-    await monitor.open(s_local, x0, None, False, False, *_tolerances(net, task))
-    name = progress.preconditioner or "none"
-    return await conclude(net, task, monitor.settle(known), facts, name)
-
-
-async def _start(
-    net: Collective, task: Task, S_exponent: int, facts: Facts, with_x0: bool
-) -> tuple[Vector, Vector | None]:
-    """This agent's term of s, and the starting point that all agree on, both scaled."""
-    # With the largest entry of s near 1, no square of a residual overflows or vanishes.
-    exponent = math.frexp(facts.largest_s)[1] - 1
-    task.progress.rescale(exponent - S_exponent, math.ldexp(1, exponent))
-    x0 = None
-    if with_x0 and facts.furthest > NO_START:
-        x0 = np.ldexp(task.last_iterate(), S_exponent - exponent)
-        await agree_on_start(net, x0, task.headway)
-    return np.ldexp(task.block.s, -exponent), x0
-
-
-def _tolerances(net: Collective, task: Task) -> tuple[float, float]:
-    """Each group takes a share of rtol and atol, so that they hold for the whole."""
-    rtol, atol = task.options.rtol, task.options.atol / task.progress.unit
-    if net.groups > 1:
-        share = math.sqrt(0.5) if rtol and atol else 1 - 1e-12
-        return rtol * share, atol * share / math.sqrt(net.groups)
-    return rtol, atol

@@ -1,8 +1,8 @@
 """Deciding how a solve has ended. Only a true residual ever counts as convergence.
 
-A method runs in cycles. After each, s − Sx is computed afresh. If that is too large, the next
-cycle starts from the best iterate so far, until cycles stop paying or the last search direction
-proves S indefinite or the system inconsistent.
+A method runs in restart cycles. After each, s − Sx is computed afresh. If that is too large, the
+next cycle starts from the best iterate so far, until restarts make no progress or the last search
+direction proves S indefinite or the system inconsistent.
 """
 
 from collections.abc import Callable, Coroutine
@@ -22,8 +22,11 @@ from dcg_net.values.arrays import Vector
 
 EPSILON = float(np.finfo(float).eps)
 
+PROGRESS = 0.9
+"""A cycle has made progress if it leaves at most this fraction of the residual."""
+
 IDLE_CYCLES = 2
-"""After this many cycles in a row that each gain under a tenth, the solve has stagnated."""
+"""After this many cycles in a row with no progress, the solve has stagnated."""
 
 ROW_SLACK = 100
 """With its rows scaled, the relative residual may be this many times the tolerance."""
@@ -33,6 +36,8 @@ DIRECT_GAIN = 100
 
 
 class GroupOutcome(NamedTuple):
+    """How one group's iteration ended, in the solver's scaled units."""
+
     status: Status
     x: Vector
     norm: float
@@ -43,7 +48,10 @@ class GroupOutcome(NamedTuple):
 
 
 class ConvergenceMonitor:
-    """Runs cycles on one group's system, and judges them. `open` comes first, and `ending` last."""
+    """Runs restart cycles on one group's system, and keeps the best iterate.
+
+    `open` is called first, and `ending` or `settle` last.
+    """
 
     def __init__(
         self, net: Collective, S: LocalMatrix, progress: Progress, length: int, limit: int
@@ -62,10 +70,10 @@ class ConvergenceMonitor:
 
     @property
     def is_done(self) -> bool:
-        return self._is_good(self._best) or self._is_spent
+        return self._is_converged(self._best) or self._is_out_of_budget
 
     @property
-    def _is_spent(self) -> bool:
+    def _is_out_of_budget(self) -> bool:
         return self._progress.iterations >= self._limit or self._residuals.late
 
     async def open(
@@ -78,7 +86,11 @@ class ConvergenceMonitor:
         rtol: float,
         atol: float,
     ) -> None:
-        """Measure the start, and a `guess` from the tree. If that helps, it is an iteration."""
+        """Measure the residuals of zero, of `x0`, and of the tree's solution `guess`.
+
+        A guess that is taken counts as an iteration. `singular` says that this agent has seen a
+        sign that S is singular, and `by_rows` asks for the residual with scaled rows too.
+        """
         progress, points = self._progress, [x for x in (x0, guess) if x is not None]
         zero, *measured = await self._residuals.open(s_local, points, by_rows, singular)
         self._zero = self._best = zero
@@ -97,11 +109,14 @@ class ConvergenceMonitor:
             self._is_direct = measured[-1].norm <= max(zero.norm / DIRECT_GAIN, self._tolerance)
             if self._residuals.singular:
                 self._guess, self.drifts = guess if x0 is None else None, not self._is_direct
-            elif self._is_direct and not self._is_good(self._best):
+            elif self._is_direct and not self._is_converged(self._best):
                 self._step_to(measured[-1])
 
     async def refine(self, M: Preconditioner) -> None:
-        """x += Mr, for as long as M is nearly S⁻¹. That takes half the rounds of a step of CG."""
+        """Do iterative refinement, x += Mr, for as long as M is nearly S⁻¹.
+
+        Each step takes half the rounds of a step of CG.
+        """
         while self._is_direct and not self.is_done:
             start, step, self._guess = self._best, self._guess, None
             if step is None:
@@ -113,8 +128,10 @@ class ConvergenceMonitor:
             self._is_direct = following.norm <= start.norm / DIRECT_GAIN
 
     async def run(self, method: Callable[[RestartCycle], Coroutine[Any, Any, None]]) -> None:
+        """Restart `method` until x converges, the budget is spent, or restarts stop helping."""
         progress, measure, idle = self._progress, self._residuals.measure, 0
         while not self.is_done:
+            # 1. Run the method from the best iterate, and take the true residual of its last.
             start = self._best
             cycle = RestartCycle(
                 self._net, self._S, *start[:3], self._target(start), self._limit, progress
@@ -125,9 +142,10 @@ class ConvergenceMonitor:
             self._consider(last := await measure(cycle.x))
             if cycle.late:
                 progress.norms[-1] = last.norm
-            if self._is_good(self._best):
+            if self._is_converged(self._best):
                 break
-            # When time is short, the kept iterate is measured only if it promises to be better.
+
+            # 2. Try its best iterate too; past the deadline, only if that promises to be better.
             promising = cycle.best_norm < 0.99 * self._best.norm
             if cycle.best is not None and (promising or not cycle.late):
                 self._consider(await measure(cycle.best))
@@ -137,9 +155,13 @@ class ConvergenceMonitor:
                 self._best = last if not met and last.norm <= 1e4 * best.norm else best
             if self.is_done:
                 break
+
+            # 3. Restart, unless the residual has stagnated or the system is proved unsolvable.
             by_rows = start.norm <= self._tolerance
             gained = (
-                best.by_rows <= 0.9 * start.by_rows if by_rows else best.norm <= 0.9 * start.norm
+                best.by_rows <= PROGRESS * start.by_rows
+                if by_rows
+                else best.norm <= PROGRESS * start.norm
             )
             idle = 0 if gained else idle + 1
             fault = None if met else await self._diagnose([cycle.direction, last.x - start.x])
@@ -148,17 +170,18 @@ class ConvergenceMonitor:
                 break
 
     def ending(self) -> GroupOutcome:
+        """Return the best iterate and its status."""
         best, zero, status = self._best, self._zero, self._status
         self._progress.norms[-1] = best.norm
         if best.norm <= self._tolerance:
-            doubt = 0.0 if self._is_good(best) else best.by_rows / (zero.by_rows or 1)
+            doubt = 0.0 if self._is_converged(best) else best.by_rows / (zero.by_rows or 1)
             return GroupOutcome("converged", best.x, best.norm, zero.norm, self._longest, doubt)
         if status == "max_iterations" and self._progress.iterations < self._limit:
             status = "deadline"
         return GroupOutcome(status, best.x, best.norm, zero.norm, self._longest)
 
     def settle(self, known: MeasuredPoint | None) -> GroupOutcome:
-        """With no time to iterate: the best of the start, a point that is `known`, and zero."""
+        """End with no iteration, on the best of the start, a point that is `known`, and zero."""
         progress, zero = self._progress, self._zero
         self._consider(zero)
         if known:
@@ -168,9 +191,10 @@ class ConvergenceMonitor:
         return self.ending()
 
     async def _without_drift(self, M: Preconditioner, step: Vector) -> Vector:
-        """M divides what s has outside the range of S by the tiny shift, and no residual shows it.
+        """Remove the part of `step` that lies in the null space of a singular S.
 
-        MS keeps the rest of a step, and leaves a thousandth of that part.
+        M divides what s has outside the range of S by the tiny shift, and no residual shows that.
+        Each product with MS keeps the rest of the step, and leaves a thousandth of that part.
         """
         length = await self._residuals.norm(step)
         while True:
@@ -179,7 +203,7 @@ class ConvergenceMonitor:
                 return step
             step, length, self.drifts = cleaned, shorter, True
 
-    def _is_good(self, iterate: Iterate) -> bool:
+    def _is_converged(self, iterate: Iterate) -> bool:
         return iterate.norm <= self._tolerance and iterate.by_rows <= self._row_tolerance
 
     def _consider(self, other: Iterate) -> None:
@@ -195,6 +219,7 @@ class ConvergenceMonitor:
         progress.norms.append(self._best.norm)
 
     def _target(self, start: Iterate) -> float:
+        """Return the recursive residual at which a cycle from `start` is to stop."""
         aim = self._tolerance
         if start.norm <= aim:
             aim = start.norm * self._row_tolerance / start.by_rows / 2

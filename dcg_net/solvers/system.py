@@ -63,7 +63,7 @@ class LocalMatrix:
         return await net.offload(self._probe, self.lane)
 
     def diagonal(self) -> Vector:
-        """Not of an operator."""
+        """Return the diagonal. S must not be an operator."""
         return self._S.diagonal()  # type: ignore[no-any-return]
 
     def row_bounds(self) -> Vector:

@@ -25,7 +25,7 @@ class MeasuredPoint(NamedTuple):
 
 @dataclass
 class Progress:
-    """Outlives faults, so that a solve can go on from here."""
+    """How far a solve has come. It outlives faults, so that the solve can go on from here."""
 
     x: Vector | None = None
     """The method's own iterate, which times 2^`exponent` is in the user's units."""
@@ -47,7 +47,7 @@ class Progress:
     """The caller has its answer, so its operator must not be called any more."""
 
     def rescale(self, exponent: int, unit: float) -> None:
-        """An attempt may take other units than the one before."""
+        """Convert the iterate and the history to the units of a new attempt."""
         if self.x is not None and exponent != self.exponent:
             self.x = np.ldexp(self.x, self.exponent - exponent)
         if unit != self.unit:
@@ -62,6 +62,8 @@ class Progress:
 
 @dataclass
 class Task:
+    """What a solver is given: a block, options and a start, with the progress so far."""
+
     block: Block
     options: SolverOptions
     x0: Vector | None = None

@@ -56,7 +56,7 @@ class SolveStats:
 
 
 def build_result(task: Task, verdict: Verdict, stats: SolveStats) -> Result:
-    """Every agent's result is made here, and is not changed afterwards."""
+    """Make an agent's result. Every one is made here, and is not changed afterwards."""
     return Result(
         x=verdict.x,
         indices=task.block.indices,
@@ -76,7 +76,7 @@ def build_result(task: Task, verdict: Verdict, stats: SolveStats) -> Result:
 
 
 def unfinished(task: Task, error: SwarmError) -> Verdict:
-    """The last iterate, after a failure of the swarm."""
+    """Return the verdict after a failure of the swarm, with the last iterate."""
     status: Status = "peer_lost" if error.status == "peer_lost" else "incomplete_swarm"
     x, progress = task.last_iterate(), task.progress
     name = progress.preconditioner or task.options.resolve("auto")
@@ -93,7 +93,10 @@ async def conclude(
     preconditioner: str,
     cause: str = "",
 ) -> Verdict:
-    """`cause` replaces the usual advice on a status other than converged."""
+    """Combine the groups' outcomes into one verdict, in the user's units.
+
+    `cause` replaces the usual advice on a status other than converged.
+    """
     options, progress, cycle = task.options, task.progress, ending.longest
     x = np.ldexp(ending.x, progress.exponent)
     if abs(progress.exponent) > 200:

@@ -11,9 +11,10 @@ from dcg_net.net.rounds import Traffic
 from dcg_net.solvers.digests import fingerprint
 from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.facts import Facts, MatrixInfo
+from dcg_net.solvers.iteration import solve_past_deadline
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
-from dcg_net.solvers.solver import Solver, solve_past_deadline
+from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.task import Task
 from dcg_net.solvers.verdict import SolveStats, Verdict, build_result, unfinished
 
@@ -51,7 +52,7 @@ class Solve(Work[Result]):
             self._info = await self._solver.matrix_info(net, self.task)
         self._enter("startup")
         info, solver = None if skipped else self._info, self._solver
-        # After a fault the agreement travels light, so that it gets through if anything does.
+        # After a fault nothing rides on the agreement, so that it gets through if anything does.
         self.rider = solver.along_tree.ride(net, self.task, info) if info and first else None
         return solver.facts(net, self.task, info)
 

@@ -23,7 +23,7 @@ from dcg_net.values.arrays import Vector
 
 
 class TreeFacts(NamedTuple):
-    """One agent's facts about the tree."""
+    """One agent's terms of the `Facts` that concern the tree."""
 
     eliminated: int = 0
     rung: int = 0
@@ -32,7 +32,7 @@ class TreeFacts(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """The whole swarm has its factors."""
+    """A finished factorization along the tree, of which this agent holds its part."""
 
     first: Pass
     guess: Vector
@@ -48,17 +48,19 @@ class Factored(NamedTuple):
         return tree.may_be_singular(unknowns)
 
     async def apply(self, net: Collective, r: Vector, out: Vector) -> None:
+        """Solve with the factors for the right-hand side `r`, into `out`."""
         again = Pass(net, self.first.tree, self.first.entries, r / net.overlap.multiplicity)
         await again.alone(whole=False)
         out[:] = again.x
 
 
 def is_wanted(options: SolverOptions) -> bool:
+    """Say whether the options allow elimination along the tree."""
     return options.resolve("tree") == "tree"
 
 
 def is_chosen(options: SolverOptions, facts: Facts) -> bool:
-    """The same on all agents."""
+    """Say whether this solve eliminates along the tree. All agents get the same answer."""
     if not is_wanted(options) or options.preconditioner == "tree":
         return is_wanted(options)
     if facts.affordable != Affordable.schwarz:
@@ -67,7 +69,7 @@ def is_chosen(options: SolverOptions, facts: Facts) -> bool:
 
 
 def _relays(options: SolverOptions, facts: Facts) -> bool:
-    """All or nothing: relaying a part saves some iterations, and no time."""
+    """Say whether to relay. It is all or nothing: a part would save iterations, but no time."""
     fits = facts.relayed_fit < Fit.TOO_LARGE or options.preconditioner == "tree"
     return facts.exact_relay > 0 and options.allows_relay(facts.exact_relay) and fits
 
@@ -84,7 +86,7 @@ class AlongTree:
         self._is_likely = True
 
     def forget(self, declined: bool) -> None:
-        """Once `auto` has `declined` the tree, no pass rides in vain until it chooses it again."""
+        """Drop the factors. If `auto` has `declined` the tree, no pass rides until it is chosen."""
         self._tree, self._eliminated, self._rung = None, 0, 0
         self._is_likely = self._is_likely and not declined
 
@@ -98,7 +100,7 @@ class AlongTree:
         return TreeFacts(self._eliminated, self._rung, fit, relayed)
 
     def ride(self, net: Collective, task: Task, info: MatrixInfo) -> Pass | None:
-        """The first pass, if it is quick and likely to be the right one."""
+        """Return a first pass to ride on the agreement, if it is quick and likely to be right."""
         options, known = task.options, self._exact_relay
         if not (self._is_likely and info.affordable == Affordable.schwarz and is_wanted(options)):
             return None
@@ -119,7 +121,7 @@ class AlongTree:
         setup: Setup,
         first_pass: Pass | None,
     ) -> Factored | None:
-        """None if S has turned out not to be semi-definite."""
+        """Factor S with the smallest shift that works, or return None if S is indefinite."""
         relayed, exponent = _relays(task.options, facts), math.frexp(facts.largest_s)[1] - 1
         fronts = self._fronts_for(net, task, relayed)
         if fronts.fit(info.S) is Fit.TOO_LARGE:

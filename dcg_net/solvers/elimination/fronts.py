@@ -70,7 +70,10 @@ class Fronts:
         self.is_small = max(self.size, overlap.length) <= SMALL
 
     def fit(self, S: Matrix) -> Fit:
-        """For each entry of its block, a plane grid's front has about 2, a solid one's over 10."""
+        """Rate the front's size against the block's entries.
+
+        For each entry of its block, a plane grid's front has about 2, and a solid one's over 10.
+        """
         if self.is_small:
             # Redundant indices are the mark of multipliers, not of a piece cut out of a mesh.
             return Fit.PAYS if self._has_private and sparse.issparse(S) else Fit.CHEAP

@@ -35,10 +35,10 @@ class Partial(Protocol):
     """The least ratio of a pivot to its shift; 0 if that is not known."""
 
     def forward(self, a: Vector) -> tuple[Vector, Vector]:
-        """What `backward` will need, and BA⁻¹a."""
+        """Return what `backward` will need, and BA⁻¹a."""
 
     def backward(self, kept: Vector, z: Vector) -> Vector:
-        """y."""
+        """Return the eliminated unknowns y, by back substitution."""
 
 
 def eliminate(A: Matrix, shift: Vector, B: Matrix) -> tuple[Partial, Matrix]:
