@@ -11,7 +11,7 @@ __all__ = ["Program", "read_program"]
 
 
 def read_program(given: AnyPath) -> Program:
-    """The ending chooses the format. Positions in messages count as the file's users do."""
+    """Read a QP, in the format that the ending names. Messages count as that format's users do."""
     with reading(given) as path:
         if path.suffix.lower() in SUFFIXES:
             return parse_arrays(read_variables(path), path, index_base(path))

@@ -53,7 +53,7 @@ def reading(path: AnyPath) -> Iterator[Path]:
 
 @contextmanager
 def parsing(path: Path, kind: str, remedy: str = "Save or copy it again.") -> Iterator[None]:
-    """Around a library's reader, which may raise anything at all on a damaged file."""
+    """Guard a library's reader, which may raise anything at all on a damaged file."""
     try:
         yield
     except (InputError, MemoryError):
@@ -64,7 +64,7 @@ def parsing(path: Path, kind: str, remedy: str = "Save or copy it again.") -> It
 
 
 def locate(path: AnyPath) -> tuple[Path, str | None]:
-    """`work.mat:K` is the variable K in work.mat, unless a file has that very name."""
+    """Split `work.mat:K` into the file and the variable K, unless a file has that very name."""
     named = re.fullmatch(r"(.+):([^/\\:]+)", os.fspath(path), re.DOTALL)
     if not named or os.path.lexists(path):
         return Path(path), None
@@ -122,7 +122,7 @@ def as_utf8(data: bytes, path: Path) -> bytes:
 
 
 def as_text(data: bytes) -> str:
-    """Bytes that are not UTF-8 survive as surrogates, for `require_decoded` to find."""
+    """Decode text. Bytes that are not UTF-8 stay as surrogates, for `require_decoded` to find."""
     return data.decode(errors="surrogateescape").replace("\ufeff", "").replace("\u200b", "")
 
 

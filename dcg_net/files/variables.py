@@ -21,7 +21,7 @@ _INPUT_NAMES = {"S", "s", "S_row", "S_col", "S_data", "M", "y"}
 
 
 def index_base(path: Path) -> int:
-    """Where the file's users count from."""
+    """Return the number that this format's users count from, 0 or 1."""
     return int(path.suffix.lower() != ".npz")
 
 

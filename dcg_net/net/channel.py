@@ -40,6 +40,8 @@ _unpack = msgpack.unpackb
 
 
 class Channel:
+    """Makes one epoch's rounds on the links to this agent's neighbors."""
+
     def __init__(
         self,
         tag: int,

@@ -49,7 +49,7 @@ def pack(value: Any) -> bytes:
 
 
 def pack_for_version_1(value: Any) -> bytes:
-    """A client of that version fails on a field of `Result` that it does not know."""
+    """Pack for a client of version 1, which fails on a field of `Result` that it does not know."""
 
     def encode(item: Any) -> Any:
         if isinstance(item, Result):
@@ -63,7 +63,7 @@ def pack_for_version_1(value: Any) -> bytes:
 
 
 def unpack(data: bytes | memoryview) -> Any:
-    """Raises InputError for anything that `pack` would not have written."""
+    """Undo `pack`, and raise InputError for anything that it would not have written."""
     try:
         return msgpack.unpackb(
             data, ext_hook=_decode, strict_map_key=False, unicode_errors="surrogateescape"

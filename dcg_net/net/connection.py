@@ -18,7 +18,7 @@ def _nothing(*_: object) -> None:
 
 
 class Connection(asyncio.Protocol):
-    """Its owner sets `on_ready`, `on_closed` and `reader.deliver`.
+    """One TCP connection, whose owner sets `on_ready`, `on_closed` and `reader.deliver`.
 
     `on_closed` is only ever called from the event loop, never from within `send` or `close`.
     """

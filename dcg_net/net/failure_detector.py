@@ -14,6 +14,8 @@ TICKS = 8
 
 
 class FailureDetector:
+    """Sends heartbeats on idle links, and closes the links that stay silent."""
+
     def __init__(self, links: dict[int, Link], peer_timeout: float) -> None:
         self._links, self._timeout = links, peer_timeout
         self._loop = asyncio.get_running_loop()

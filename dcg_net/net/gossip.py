@@ -28,6 +28,8 @@ class _Backlog:
 
 
 class Gossiper:
+    """Keeps, for each link between members, what its other end has yet to be told."""
+
     def __init__(self, roster: Roster) -> None:
         self.finished = ""
         """The id of the last job that every agent is known to hold the answer of."""

@@ -8,7 +8,7 @@ _MAX_DISTINCT = 32
 
 
 class Log(logging.LoggerAdapter[logging.Logger]):
-    """Every record has an `agent` attribute."""
+    """A logger whose every record has an `agent` attribute."""
 
     def __init__(self, agent: str) -> None:
         super().__init__(logging.getLogger("dcg_net"), {"agent": agent})

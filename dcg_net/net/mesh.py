@@ -25,6 +25,8 @@ COURTESY = 0.25
 
 
 class Listener(Protocol):
+    """Receives what happens on a mesh's links."""
+
     def objection(self, hello: Hello) -> str | None: ...
 
     def rejected(self, reason: str) -> None: ...
@@ -41,6 +43,8 @@ class Listener(Protocol):
 
 
 class Mesh:
+    """All of one agent's connections, dialed and accepted."""
+
     def __init__(self, identity: Identity, credentials: Credentials | None, log: Log) -> None:
         self.identity = identity
         self.links: dict[int, Link] = {}
@@ -213,8 +217,8 @@ class Mesh:
             del self._dialers[address]
 
     async def _dial(self, address: str) -> tuple[str, bool]:
-        """Try once: what went wrong, and whether it was a refusal. Names are resolved anew."""
-        try:
+        """Dial once, and return what went wrong and whether it was a refusal."""
+        try:  # the name is resolved anew each time
             *targets, last = await self._resolve(Address.parse(address))
             for target in targets:
                 with contextlib.suppress(OSError):
@@ -237,7 +241,7 @@ class Mesh:
         return "another daemon answers there" if handshake.peer else "it did not answer", False
 
     async def _resolve(self, address: Address) -> list[Address]:
-        """Apart from connecting, whose time limit a slow resolver would use up at every try."""
+        """Resolve a name outside the dial's time limit, which a slow resolver would use up."""
         with contextlib.suppress(ValueError):
             ipaddress.ip_address(address.host)
             return [address]

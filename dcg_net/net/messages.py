@@ -73,6 +73,8 @@ class Message(BaseModel):
 
 
 class Hello(Message):
+    """Opens a handshake, and says who the sender is."""
+
     kind: Literal["hello"] = "hello"
     version: int = VERSION
     swarm: Name
@@ -97,6 +99,8 @@ class Adopt(Message):
 
 
 class Refusal(Message):
+    """Says why the sender closes this connection."""
+
     kind: Literal["refusal"] = "refusal"
     reason: Text
     final: bool = False
@@ -104,6 +108,8 @@ class Refusal(Message):
 
 
 class Ping(Message):
+    """A heartbeat."""
+
     kind: Literal["ping"] = "ping"
 
 
@@ -114,6 +120,8 @@ class Probe(Message):
 
 
 class Gossip(Message):
+    """Roster entries that the receiver may lack, and the swarm's progress."""
+
     kind: Literal["gossip"] = "gossip"
     epoch: Annotated[int, Field(ge=0, lt=2**62)]
     members: tuple[Entry, ...]
@@ -126,6 +134,8 @@ class Gossip(Message):
 
 
 class Bye(Message):
+    """Says that the sender leaves, or answers one that does."""
+
     kind: Literal["bye"] = "bye"
     leaving: bool
     """False in the answer to a Bye."""
@@ -190,6 +200,8 @@ class Notice(Message):
 
 
 class Stop(Notice):
+    """Ends a job on every agent, and says why."""
+
     kind: Literal["stop"] = "stop"
     job: JobKey | None = None
     """None ends a swarm that has not formed yet."""
@@ -209,6 +221,8 @@ class Stop(Notice):
 
 
 class RollCall(Notice):
+    """Asks who holds a job up."""
+
     kind: Literal["roll_call"] = "roll_call"
     job: JobKey
     tag: Number

@@ -22,6 +22,8 @@ class Conflict(Exception):
 
 
 class Roster:
+    """The members' entries, the view and the epoch, as one agent knows them."""
+
     def __init__(self, own: Member, agents: int) -> None:
         """`agents` is 0 for one that is no member."""
         self.own, self.agents = own, agents
@@ -49,7 +51,7 @@ class Roster:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Sorted. Before the swarm has formed, those that are known so far."""
+        """The members' names, sorted. Before the swarm has formed, those known so far."""
         return self.view.names if self.view else tuple(sorted(self.members))
 
     @property

@@ -26,21 +26,21 @@ def frame_on(link: Link) -> Generator[Link, bytes, bytes]:
 
 @types.coroutine
 def outcome_of(future: asyncio.Future[T]) -> Generator[asyncio.Future[T], None, T]:
-    """Unlike a plain `await`, this leaves no mark on the future if the attempt is aborted."""
+    """Wait for `future`. Unlike a plain `await`, an aborted attempt does not cancel it."""
     if not future.done():
         yield future
     return future.result()
 
 
 def quiet_context() -> contextvars.Context:
-    """The present one, with no warnings from NumPy: solvers find and report overflow themselves."""
+    """Copy the present context with NumPy's warnings off. Solvers report overflow themselves."""
     context = contextvars.copy_context()
     context.run(np.seterr, all="ignore")
     return context
 
 
 class Runner(Generic[T]):
-    """The coroutine may await `frame_on`, `outcome_of` and `asyncio.sleep(0)`."""
+    """Drives a coroutine, which may await `frame_on`, `outcome_of` and `asyncio.sleep(0)`."""
 
     def __init__(
         self,

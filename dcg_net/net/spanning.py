@@ -27,15 +27,16 @@ Rooted: TypeAlias = tuple[np.ndarray, Indices]
 
 
 def tree_of_pairs(graph: Matrix, holders: Indices) -> Rooted:
-    """For a group with no wide index, given the number of holders of each stretch."""
+    """Choose the tree of a group with no wide index, given each stretch's number of holders."""
     return _rooted(graph) if holders.max() < 3 else _connecting(graph, (holders - 1).sum())
 
 
 def tree_with_wide(graph: Matrix, sets: list[HolderSet]) -> Rooted:
-    """For a group with wide indices. `graph` links the holders of the others, and `sets` has all.
+    """Choose the tree of a group with wide indices.
 
-    A tree that connects the holders of every index is taken however deep it is, since it needs no
-    link beside it for a wide index. Failing that, one is sought that connects the wide ones.
+    `graph` links the holders of the other indices, and `sets` has the holders of all. A tree that
+    connects the holders of every index is taken however deep it is, since it needs no link beside
+    it for a wide index. Failing that, one is sought that connects the wide ones.
     """
     agents = graph.shape[0]
     if parents := junction_tree(agents, sets):

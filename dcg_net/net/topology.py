@@ -28,7 +28,7 @@ _NOT_WIDE = -1
 
 @dataclass(frozen=True)
 class Place:
-    """Where one agent stands."""
+    """One agent's neighbors, and its position in the spanning tree."""
 
     names: list[str]
     rank: int
@@ -71,7 +71,7 @@ class Topology(NamedTuple):
 
 
 def plan_topology(members: Mapping[str, Member], around: str | None = None) -> Topology:
-    """With the tree of only the group `around` that agent, if one is named."""
+    """Work out the links and trees; with `around`, only the tree of that agent's group."""
     names, count = sorted(members), len(members)
     agent, stretch, cuts = _cut([members[name].runs or b"" for name in names])
     holders = np.bincount(stretch, minlength=cuts.size + 1)
@@ -123,6 +123,7 @@ def plan_topology(members: Mapping[str, Member], around: str | None = None) -> T
 
 
 def find_place(name: str, members: Mapping[str, Member], topology: Topology | None = None) -> Place:
+    """Return the place of the agent `name`, from a `topology` if one is at hand."""
     names, topology = sorted(members), topology or plan_topology(members, name)
     rank, parents = names.index(name), topology.parents
     around = topology.adjacent[topology.starts[rank] : topology.starts[rank + 1]].tolist()

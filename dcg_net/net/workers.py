@@ -69,7 +69,7 @@ class Workers:
 
 
 class _Thread(Executor):
-    """Unlike a pool's threads, it does not hold up the exit for a user's operator."""
+    """One lane's thread. Unlike a pool's, it does not hold up the exit for a user's operator."""
 
     def __init__(self, lane: Lane) -> None:
         self._lane = lane

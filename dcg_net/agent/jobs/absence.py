@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from dcg_net.agent.jobs.agreement import Disagreement
+from dcg_net.agent.jobs.order import Key
 from dcg_net.agent.membership.membership import Membership
-from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.errors import DcgError, InputError, StepMissed, SwarmError
 from dcg_net.net.messages import Ballot, Stop
 from dcg_net.values.names import listing
 
@@ -33,7 +34,7 @@ class Absences:
         limit: str = "--patience",
         refused: Collection[str] = (),
     ) -> Stop:
-        """After `seconds`, which the option `limit` has set."""
+        """Say who was missing for `seconds`, which is the value of the option named `limit`."""
         roster, waited = membership.roster, in_seconds(seconds)
         unreachable = membership.unreachable_partners()
         lost = sorted({*self.lost, *self.silent, *unreachable, *refused} - {roster.own.name})
@@ -97,6 +98,7 @@ def incomplete(message: str, missing: Sequence[str] = ()) -> Stop:
 
 
 def relapse(membership: Membership, lost: list[str]) -> Stop:
+    """Say that links were lost in attempt after attempt."""
     cause = f" ({membership.causes[lost[0]]})" if lost[0] in membership.causes else ""
     return peer_lost(
         f"Lost {listing(lost)}{cause} again and again, with no progress in between; check its "
@@ -133,7 +135,7 @@ def shortfall(
     seconds: float | None = None,
     limit: str = "",
 ) -> Stop:
-    """Why a regrouping was refused, or has not come about within `seconds`."""
+    """Say why a regroup was refused, or has not come about within `seconds`."""
     names, counted = membership.roster.names, ballot and ballot.serial > 1
     within = "" if seconds is None else f" within {in_seconds(seconds)}"
     absent = ballot.absent if ballot and counted else membership.out_of_reach()
@@ -164,6 +166,7 @@ def shortfall(
 
 
 def withdrawal(name: str, why: str | Exception, progressed: bool) -> Stop:
+    """Say that the agent `name` has given a job up, and why."""
     if isinstance(why, MemoryError):
         why = InputError("there is too little memory for its part. Use more agents.")
     if isinstance(why, InputError):
@@ -173,6 +176,17 @@ def withdrawal(name: str, why: str | Exception, progressed: bool) -> Stop:
         keep = ", with --x0 to keep its progress" if progressed else ""
         return peer_lost(f"{name} {why}; start the solve again{keep}.", [name])
     return peer_lost(f"{name} failed with {why!r}; its traceback shows where.", [name])
+
+
+def job_error(membership: Membership, key: Key, stop: Stop, late: bool) -> DcgError:
+    """Return what a stopped job raises: `StepMissed` if its step was given up before it came."""
+    reached, name = membership.reached, membership.roster.own.name
+    awaited = stop.status == "incomplete_swarm" and name in stop.missing
+    fails_anyway = stop.status == "bad_input" or stop.leaver or key.part
+    if reached and key.is_stepped and (late or awaited) and not fails_anyway:
+        step = key.first_open_step(reached)
+        return StepMissed(f"Step {key.step} was given up. {stop.message}", step)
+    return as_error(stop)
 
 
 def as_error(stop: Stop) -> DcgError:

@@ -35,7 +35,7 @@ class _Position(NamedTuple):
 
 
 class Disagreement(InputError):
-    """Every agent raises this alike."""
+    """The agents' calls or options differ. Every agent raises this alike."""
 
 
 class Refused(InputError):
@@ -52,7 +52,7 @@ class Behind(SwarmError):
 
 @dataclass
 class Agreement:
-    """What one agent brings to the table, and remembers of it."""
+    """One agent's side of the agreement on a job, and what it remembers for the next attempt."""
 
     key: Key
     terms: str
@@ -68,7 +68,7 @@ class Agreement:
         newcomer: bool,
         restarted: Collection[str],
     ) -> tuple[Any, SkippedStages]:
-        """Return the swarm's facts, and the greatest skipped of any agent.
+        """Return the swarm's facts, and the most stages that any agent wants to skip.
 
         A `newcomer` without steps, that any agent knows to be among the `restarted`, has lost count
         of the calls. It takes the call's number from the others.
@@ -99,6 +99,7 @@ class Agreement:
     async def _catch_up(
         self, net: Channel, latest: Key, newcomer: bool, restarted: Collection[str]
     ) -> None:
+        """Take the others' call number if this agent has lost count, or else raise `Behind`."""
         vouched = False
         if not (latest.is_stepped or latest.is_submitted):
             rows = await net.gather("\n".join(restarted).encode())
@@ -109,7 +110,10 @@ class Agreement:
             raise Behind(latest)
 
     async def _refuse_changed(self, net: Channel, first: list[int], inputs: list[int]) -> None:
-        """If one digest has changed, the two sums differ by amounts whose ratio is its rank."""
+        """Find the agents whose input has changed, and raise `Refused` if this is one of them.
+
+        If one digest has changed, the two sums differ by amounts whose ratio is its rank.
+        """
         plain, weighted = (now - then for now, then in zip(inputs, first, strict=True))
         rows = await net.gather(b"" if self.inputs else b"new")
         ranks = [rank for rank, row in enumerate(rows) if row]
@@ -125,7 +129,7 @@ class Agreement:
 
 
 def option_difference(these: str, others: str) -> str:
-    """The words of one agent's terms that set them apart from another's."""
+    """Return the words of one agent's terms that set them apart from another's."""
     words, theirs = these.split(), others.split()
     special = words[:1] if words[0] != theirs[0] else [w for w in words if w not in theirs]
     return " ".join(special)

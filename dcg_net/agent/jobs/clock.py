@@ -29,6 +29,8 @@ class Alarm(IntEnum):
 
 @dataclass(frozen=True)
 class Deadline:
+    """A call's deadline, and the shorter limits that follow from its length."""
+
     seconds: float
     due: float
     excused_until: float = 0.0
@@ -46,11 +48,13 @@ class Deadline:
         return max(self.seconds / 5, 0.025)
 
     def silence(self, peer_timeout: float) -> float:
-        """After this long with no answer, a peer is taken to be frozen."""
+        """Return the seconds with no answer after which a peer is taken to be frozen."""
         return max(self.seconds / 5, peer_timeout / 50, 0.1)
 
 
 class Clock:
+    """One job's pending alarms."""
+
     def __init__(self, patience: float, deadline: Deadline | None) -> None:
         self.deadline = deadline
         self.beats = 0
@@ -81,10 +85,11 @@ class Clock:
             self._alarms.pop(alarm, None)
 
     def rest(self) -> None:
+        """Cancel every alarm."""
         self._alarms.clear()
 
     def adopt(self, now: float, seconds: float, peer_timeout: float) -> None:
-        """Another agent's deadline has passed. That agent is the first to see to the absent."""
+        """Take on another agent's expired deadline, and let that agent be the first to act."""
         if self.deadline is None or Alarm.DUE in self._alarms:
             excused = now + Deadline(seconds, now).silence(peer_timeout)
             self.deadline, self._alarms[Alarm.DUE] = Deadline(seconds, now, excused), now
@@ -101,7 +106,7 @@ class Clock:
         return alarm
 
     def standstill(self, now: float, rounds: int) -> float:
-        """Past the deadline, with so many `rounds` made: for how long none has been."""
+        """Return for how long the count of `rounds` has not changed, as seen since the deadline."""
         if rounds != self._rounds:
             self._rounds, self._rounds_at = rounds, now
         return now - self._rounds_at

@@ -1,7 +1,13 @@
 """Takes one agent's calls in their order, and sees each job through faults to its end.
 
-Everything that moves a job on comes in here: a call, or an event from membership.
-The timekeeper ends one that is out of time.
+    begin       gives a call's next job its key, and starts its clock
+    _advance    starts an attempt, once membership has a channel
+    _attempt    agrees with the others, does the work, and waits until all hold their answers
+    _interrupt  aborts the attempt when its epoch ends; the next `Ready` leads to `_advance` again
+    _finish     returns the answer, or `_fail` raises the error
+
+Membership's events come in by `_handle`. To end a job early, as the timekeeper does, `stop_all`
+floods a `Stop`, which comes back as an event here too. `job.py` has the table of stages.
 """
 
 import asyncio
@@ -62,20 +68,20 @@ class Conductor:
         agreement = Agreement(key, f"{call.kind} {work.terms}".lstrip())
         clock = self._time.clock_for(call, key)
         job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
-        smooth, self.finished = self.finished, False
+        after_success, self.finished = self.finished, False
         if held:
             self._handle(events.Finished(membership.last_finished))
         if self.job:
             self._fail_if_impossible(job)
         if self.job:
-            if key.is_stepped and not smooth:
+            if key.is_stepped and not after_success:
                 membership.spread_progress()
             self._time.start(job)
             self._advance()
         return job.outcome
 
     def open_call(self, call: Call) -> Key:
-        """Take up a call that has no job, and return the next one's key. It counts with a step."""
+        """Accept a call that has no job, and return the next key. It counts only with a step."""
         if call.step is not None:
             return self._accept(call, self._loop.time()).following()
         if self._call:
@@ -84,13 +90,13 @@ class Conductor:
         return self._order.next
 
     def pause(self) -> bool:
-        """Say whether this agent is between two jobs. One that it has only proposed waits."""
+        """Say whether this agent is between two jobs, and abort an agreement that is under way."""
         if self.job and self.job.machine.state is Stage.AGREEING:
             self._membership.new_epoch()
         return self.job is None or self.job.is_gathering
 
     def take_drop_notice(self) -> Stop | None:
-        """That this agent was dropped, if no call has said so yet."""
+        """Return the news that this agent was dropped, if no call has reported it yet."""
         news, self._drop_notice = self._drop_notice, None
         return news
 
@@ -104,7 +110,7 @@ class Conductor:
         return StepMissed(f"{own}: the others are further on. Go on with step={step}.", step)
 
     def end_call(self, call: Call, why: str | Exception | None = None) -> None:
-        """The owner is through with a call of many jobs, or gives any call up and says `why`.
+        """End a call of many jobs, or with a reason `why` give up any call.
 
         One that is cancelled before its first job counts all the same.
         """
@@ -135,7 +141,7 @@ class Conductor:
         self._membership.announce(stop.model_copy(update=fields))
 
     def confirm(self) -> None:
-        """The launcher has every answer of the present job."""
+        """Finish the present job, since the launcher has all of its answers."""
         if self.job and self.job.held:
             self._finish(self.job)
         self.retract()
@@ -179,7 +185,7 @@ class Conductor:
         elif membership.is_known_outsider and not job.key.is_submitted:
             self._fail(as_error(self.take_drop_notice() or absence.outside(membership)))
         elif stop:
-            self._fail(self._error(job, stop, late=True))
+            self._fail(absence.job_error(self._membership, job.key, stop, late=True))
         elif gone := membership.departed():
             self._departed(gone)
         if membership.reached:
@@ -188,6 +194,7 @@ class Conductor:
     # An attempt.
 
     def _advance(self) -> None:
+        """Start an attempt, if the job waits for one and a channel is ready."""
         if self.job and self.job.machine.state is Stage.WAITING:
             self._membership.declare(self.job.work.indices)
         job = self.job
@@ -206,6 +213,7 @@ class Conductor:
         roster, resumed = self._membership.roster, job.has_begun
         newcomer = job.call.number is None and not roster.settled
         skipped = max(job.skipped, SkippedStages(job.overdue))
+        # 1. Agree on the job, and reduce its facts.
         facts, job.skipped = await job.agreement.reach(
             channel, job.work, skipped, newcomer, roster.restarted
         )
@@ -218,11 +226,13 @@ class Conductor:
         self._log.log(
             level, "%s in epoch %d", "Resumed" if resumed else "Began a job", roster.epoch
         )
+        # 2. Do the work, and hold its answer.
         solve_id = f"{channel.tag:016x}-{channel.jobs}"
         job.held = HeldAnswer(
             solve_id, await job.work.perform(channel, facts, job.skipped, solve_id)
         )
         job.machine.must_take(Trigger.ANSWERED)
+        # 3. Wait until all hold theirs. A launcher says so by `confirm`, in place of a barrier.
         if job.call.gathered:
             self._time.answered(job)
             await outcome_of(self._loop.create_future())
@@ -254,6 +264,7 @@ class Conductor:
         self._advance()
 
     def _fall_behind(self, job: Job, behind: Behind) -> None:
+        """End a job that the other agents have gone past."""
         if behind.latest[:2] == job.key[:2]:
             name = self._settings.name
             message = f"{name} came back in the middle of this call; all must make it again."
@@ -287,7 +298,7 @@ class Conductor:
             job.outcome.set_result(job.held.value)
 
     def _finish_if_confirmed(self) -> None:
-        """If another agent has passed the last wait, the answer that is held here counts."""
+        """Return the held answer, if gossip says that some agent has passed the last wait."""
         job, membership = self.job, self._membership
         if job and job.held and job.held.solve_id == membership.last_finished != "":
             self._finish(job)
@@ -313,16 +324,6 @@ class Conductor:
             job.attempt = None
             if not at_rest:  # frames of its last round may still be under way
                 self._membership.new_epoch()
-
-    def _error(self, job: Job, stop: Stop, late: bool) -> DcgError:
-        """A call with a step that was given up before it came has missed that step."""
-        key, reached = job.key, self._membership.reached
-        awaited = stop.status == "incomplete_swarm" and self._settings.name in stop.missing
-        fails_anyway = stop.status == "bad_input" or stop.leaver or key.part
-        if reached and key.is_stepped and (late or awaited) and not fails_anyway:
-            step = key.first_open_step(reached)
-            return StepMissed(f"Step {key.step} was given up. {stop.message}", step)
-        return as_error(stop)
 
     def _departed(self, names: list[str]) -> None:
         membership = self._membership
@@ -382,6 +383,6 @@ class Conductor:
                 self._order.remember(event)
                 if job and job.key.is_ended_by(event):
                     self._order.stop_for(job.key)  # which uses a leaver's stop up
-                    self._fail(self._error(job, event, late=False))
+                    self._fail(absence.job_error(self._membership, job.key, event, late=False))
             case RollCall() | Absent():
                 self._time.hear(event)

@@ -33,6 +33,8 @@ class Stage(IntEnum):
 
 
 class Trigger(IntEnum):
+    """What moves a job from one stage to another."""
+
     LINKED = auto()
     AGREED = auto()
     ANSWERED = auto()
@@ -78,6 +80,8 @@ class HeldAnswer(NamedTuple):
 
 @dataclass(eq=False)
 class Job:
+    """One job at one agent: all that the conductor keeps from attempt to attempt."""
+
     call: Call
     work: Work[Any]
     agreement: Agreement

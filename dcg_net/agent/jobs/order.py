@@ -16,6 +16,8 @@ _REMEMBERED_STOPS = 64
 
 
 class Key(NamedTuple):
+    """A job's place in the order, which is the same at all agents."""
+
     step: int
     call: int
     part: int = 0
@@ -32,12 +34,12 @@ class Key(NamedTuple):
         return Key(self.step, self.call + 1)
 
     def is_ended_by(self, stop: Stop) -> bool:
-        """A stop ends the rest of its call. An earlier job of that call may still be finishing."""
+        """Say whether `stop` ends this job. It ends its own job and the rest of that call."""
         assert stop.job is not None
         return tuple(self) >= stop.job and (stop.job[:2] == self[:2] or bool(stop.leaver))
 
     def first_open_step(self, reached: tuple[int, int]) -> int:
-        """For a call that came too late: a step that some have begun cannot be joined."""
+        """Return the first step that a late call can still join: one that no agent has begun."""
         step, call = reached
         return max(step + bool(call), self.step + 1)
 
@@ -52,7 +54,7 @@ class Order:
         self._joined: Key | None = None
 
     def fall_in(self, key: Key) -> None:
-        """After a regrouping, the others' next call is `key`. Calls with steps keep their count."""
+        """Continue at `key`, the others' next call after a regroup. Steps keep their own count."""
         if key.is_stepped:
             self._joined = key if key > self.next else None
         else:
@@ -85,11 +87,11 @@ class Order:
                 del self._stops[next(iter(self._stops))]
 
     def recent_stops(self) -> list[Stop]:
-        """From this agent's last call on: another may still be waiting in one of those."""
+        """Return the stops from this agent's last call on, in which another may still wait."""
         return [stop for call, stop in self._stops.items() if call >= self.last[:2]]
 
     def stop_for(self, key: Key) -> Stop | None:
-        """The stop that has ended this job before it began here, if any."""
+        """Return the stop that has ended this job before it began here, if any."""
         for stop in (self._parting, self._stops.get(key[:2])):
             if stop and key.is_ended_by(stop):
                 self._parting = None if stop.leaver else self._parting

@@ -22,6 +22,8 @@ from dcg_net.values.names import listing
 
 @dataclass(eq=False)
 class _Open:
+    """The call that is under way."""
+
     call: Call
     without: frozenset[str]
     summons: bool
@@ -42,6 +44,8 @@ class _Untold(NamedTuple):
 
 
 class Regroup:
+    """Carries out this agent's `regroup` calls, one at a time."""
+
     def __init__(self, membership: Membership, jobs: Conductor, patience: float) -> None:
         self._membership, self._jobs, self._patience = membership, jobs, patience
         self._loop = asyncio.get_running_loop()
@@ -52,7 +56,10 @@ class Regroup:
     def begin(
         self, call: Call, without: frozenset[str], summons: bool = False
     ) -> asyncio.Future[list[str]]:
-        """With `summons` a client asks, and the other daemons attend by themselves."""
+        """Start a call, whose outcome is the members' names.
+
+        With `summons` a client asks, and the other daemons attend by themselves.
+        """
         membership, roster = self._membership, self._membership.roster
         if self._open:
             raise InputError(f"{roster.own.name} is regrouping already. Wait for that to end.")
@@ -107,7 +114,10 @@ class Regroup:
                 )
 
     def _knock(self, opened: _Open) -> None:
-        """One that has not been told that it was dropped must not drop the others in turn."""
+        """Ask to be admitted, unless this outsider asks to stay out or has just been dropped.
+
+        One that has not yet been told that it was dropped must not drop the others in turn.
+        """
         dropped = self._jobs.take_drop_notice()
         if self._membership.roster.own.name in opened.without:
             self._membership.stay_out()

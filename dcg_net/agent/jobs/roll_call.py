@@ -8,6 +8,8 @@ from dcg_net.net.messages import Absent, RollCall, Stop
 
 
 class RollCaller:
+    """Sends roll calls, answers those of others, and collects the answers in the job."""
+
     def __init__(self, membership: Membership, peer_timeout: float) -> None:
         self._membership, self._peer_timeout = membership, peer_timeout
 
@@ -29,9 +31,8 @@ class RollCaller:
         lost_count = returning and not key.is_stepped
         idle = () if job and (job.key == key or lost_count) else (roster.own.name,)
         lost = tuple(membership.unreachable_partners())
-        if (
-            lost and returning and call.deadline is not None
-        ):  # its links are still coming up, which is nobody else's fault
+        if lost and returning and call.deadline is not None:
+            # Its links are still coming up, which is nobody else's fault.
             lost, idle = (), (roster.own.name,)
         silent = () if call.deadline is None else self._silent(Deadline(call.deadline, now), now)
         if idle or lost or silent:

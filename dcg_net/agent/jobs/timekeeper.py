@@ -20,6 +20,8 @@ QUEUE_FIRST_SECONDS = 1.0
 
 
 class Timekeeper:
+    """Runs the present job's `Clock` on the event loop."""
+
     def __init__(
         self,
         membership: Membership,
@@ -53,13 +55,16 @@ class Timekeeper:
         self._arm(job)
 
     def bears_setback(self, job: Job) -> bool:
-        """An attempt that had begun was cut short. Patience runs again."""
+        """Restart patience after an attempt was cut short, and say whether to try again."""
         job.clock.wait(now := self._loop.time())
         self._arm(job)
         return job.clock.bears_setback(now, job.work.iterations)
 
     def answered(self, job: Job) -> None:
-        """The lead rises at once and falls slowly, as lateness costs more than an iteration."""
+        """Stop the clock, and learn how long before a deadline the iterations must stop.
+
+        That lead rises at once and falls slowly, as lateness costs more than an iteration.
+        """
         if job.hurried_at is not None and not job.skipped:
             seconds = self._loop.time() - job.hurried_at
             self._wind_up_seconds = max(seconds, 0.9 * self._wind_up_seconds)
@@ -78,7 +83,7 @@ class Timekeeper:
         self._roll.answer(notice, job, now)
 
     def _arm(self, job: Job) -> None:
-        """A timer that is too early is left to ring in vain, which costs less than a new one."""
+        """Set the timer. One that is too early is left to fire, which costs less than a new one."""
         when = job.clock.next
         if when is not None and when < self._rings_at:
             if self._timer:

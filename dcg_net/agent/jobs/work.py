@@ -30,6 +30,8 @@ class NewIndices(Exception):
 
 
 class Work(Generic[Answer]):
+    """What a job does at one agent. Each attempt calls `facts`, and then `perform`."""
+
     indices: Indices | None = None
     terms: str
     """What all agents must have asked for alike, as words separated by spaces."""
@@ -40,24 +42,24 @@ class Work(Generic[Answer]):
 
     @property
     def iterations(self) -> int:
-        """Its progress so far."""
+        """The progress so far, which tells a repeated fault from a series of new ones."""
         return 0
 
     async def facts(self, net: Channel, skipped: SkippedStages) -> Any:
-        """What the agents must know of one another before they begin, as a record to reduce."""
+        """Return what the agents must know of one another before they begin, for a reduction."""
         return Nothing()
 
     async def perform(
         self, net: Channel, facts: Any, skipped: SkippedStages, solve_id: str
     ) -> Answer:
-        """Runs again from the top after each fault."""
+        """Compute the answer from the swarm's `facts`. After a fault it runs again from the top."""
         raise NotImplementedError
 
     def hurry(self) -> None:
-        """The deadline has passed."""
+        """Stop as soon as all agents can, since the deadline has passed."""
 
     def end(self, error: DcgError | None) -> None:
-        """The job is over, and its caller is about to get the answer or the `error`."""
+        """Clean up, just before the caller gets the answer or the `error`."""
 
 
 def digest(*parts: bytes) -> bytes:
@@ -65,6 +67,8 @@ def digest(*parts: bytes) -> bytes:
 
 
 class Sum(Work[Vector]):
+    """Adds a few numbers up over the whole swarm."""
+
     def __init__(self, values: Vector) -> None:
         self._values, self.digest = values, digest(values.tobytes())
         self.terms = f"sum shape={values.shape}".replace(", ", ",")
@@ -80,6 +84,8 @@ class Sum(Work[Vector]):
 
 
 class Share(Work[Vector]):
+    """Adds each entry up over the holders of its index."""
+
     terms = "share"
 
     def __init__(self, indices: Indices, values: Vector) -> None:

@@ -7,5 +7,5 @@ module imports only from the rows below its own:
     regrouping      installs a view that has been decided
     state           the roster, the standing, and the links that follow from them
     paxos           decides the next view
-    joining, departures, neighborhood, bulletins, standing
+    joining, departures, neighborhood, bulletins, standing, views
 """

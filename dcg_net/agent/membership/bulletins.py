@@ -29,6 +29,8 @@ class _Count:
 
 
 class Bulletins:
+    """This daemon's own bulletin, and the latest of every other."""
+
     def __init__(self, roster: Roster, gossip: Gossiper) -> None:
         self._roster, self._gossip = roster, gossip
         self._loop = asyncio.get_running_loop()
@@ -43,12 +45,12 @@ class Bulletins:
         self._ways_back: WeakValueDictionary[int, Link] = WeakValueDictionary()
 
     def __iter__(self) -> Iterator[Bulletin]:
-        """Those of the other members, as they are now."""
+        """Yield the bulletins of the other members."""
         current = self._roster.is_current
         return (b for b in self._others.values() if current(b.name, b.incarnation))
 
     def post(self, within: float, **fields: Any) -> None:
-        """Change this daemon's bulletin. Unless that is undone in time, the others are told."""
+        """Change this daemon's bulletin, and flood it `within` so many seconds unless undone."""
         changes = (self._changes | fields).items()
         self._changes = {key: value for key, value in changes if value != getattr(self._told, key)}
         when = self._loop.time() + within
@@ -71,6 +73,7 @@ class Bulletins:
             self._timer = None
 
     def greet(self, link: Link) -> None:
+        """Send every known bulletin on a new link."""
         for bulletin in (self._told, *self._others.values()):
             if bulletin.revision:
                 link.tell(bulletin.frame())
@@ -101,7 +104,7 @@ class Bulletins:
         self._others = {k: b for k, b in self._others.items() if b.name in self._roster.members}
 
     def census(self, done: Callable[[set[str]], None], seconds: float = CENSUS_SECONDS) -> None:
-        """`done` gets the names of those that answered, once all have or `seconds` are over."""
+        """Ask who is there. `done` gets their names once all answer, or after `seconds`."""
         serial = secrets.randbits(62)
         self._counts[serial] = _Count(
             set(), done, self._loop.call_later(seconds, self._end, serial)

@@ -20,6 +20,8 @@ SPARE_WAYS = 4
 
 
 class PendingJoins:
+    """The newcomers that have asked this member to be admitted, each by a `Knock`."""
+
     def __init__(
         self,
         roster: Roster,
@@ -36,14 +38,17 @@ class PendingJoins:
 
     @property
     def guests(self) -> tuple[Entry, ...]:
+        """The roster entries of the newcomers that wait here."""
         return tuple(knock.entry for knock in self._waiting())
 
     @property
     def without(self) -> set[str]:
+        """The members that those newcomers have asked to drop."""
         return {name for knock in self._waiting() for name in knock.without or ()}
 
     @property
     def expects_a_call(self) -> bool:
+        """Whether a newcomer waits whose owner has not called `regroup` yet."""
         return any(knock.without is None for knock in self._waiting())
 
     def hear(self, link: Link, knock: Knock) -> None:
@@ -82,6 +87,7 @@ class PendingJoins:
         self._bulletins.post(0, waiting=tuple(sorted({entry[0] for entry in self.guests})))
 
     def _vet(self, link: Link) -> None:
+        """Find out whether the member whose name a newcomer bears is still running."""
         if self._roster.is_current(link.name, link.incarnation):
             self._judge(link, set())
         elif link.name == self._roster.own.name:
@@ -93,6 +99,7 @@ class PendingJoins:
             self._bulletins.census(partial(self._judge, link))
 
     def _judge(self, link: Link, present: set[str]) -> None:
+        """Refuse the newcomer if its namesake is `present`, and else let it in as that member."""
         roster = self._roster
         self._vetted.discard(link)
         if link not in self._knocks or not (roster.agents and self._is_named(link.name)):
@@ -112,6 +119,8 @@ class PendingJoins:
 
 
 class JoinRequest:
+    """An outsider's request to be admitted, and what members have told it so far."""
+
     def __init__(self, roster: Roster) -> None:
         self.knocks = not roster.agents
         """Whether it wants to be admitted."""
@@ -130,12 +139,13 @@ class JoinRequest:
                 link.tell(frame)
 
     def is_among(self, admitted: Iterable[Entry]) -> bool:
+        """Say whether `admitted` answers this request, and not an earlier one."""
         own = self._roster.own
         return any(entry[:3] == own[:3] and entry[3] >= self.since for entry in admitted)
 
 
 def some_addresses(roster: Roster, among: Iterable[str] | None = None) -> tuple[str, ...]:
-    """Of other members, spread over the names."""
+    """Return the addresses of a few other members, evenly spread over their names."""
     members = (roster.members.get(name) for name in among or roster.names)
     addresses = [m.address for m in members if m and m.address and m is not roster.own]
     return tuple(addresses[:: len(addresses) // SPARE_WAYS or 1][:SPARE_WAYS])

@@ -25,6 +25,8 @@ from dcg_net.values.arrays import Indices
 
 
 class Neighborhood:
+    """This agent's place in the tree, the links that it needs, and the channel on them."""
+
     def __init__(self, roster: Roster, gossip: Gossiper, mesh: Mesh, workers: Workers) -> None:
         self.tag = -1
         self.place: Place | None = None
@@ -71,6 +73,7 @@ class Neighborhood:
         return True
 
     def plan(self, topology: Topology | None = None) -> None:
+        """Work out this agent's place, if the roster is complete and has changed."""
         roster = self._roster
         if roster.complete and self.is_outdated:
             self._gossip.flush()
@@ -78,7 +81,7 @@ class Neighborhood:
             self._planned_layout, self._overlap = roster.layout, None
 
     def vouch(self) -> None:
-        """Every member starts with this very roster. While it stands, no way in is needed."""
+        """Record that every member starts with this very roster, so that no way in is needed."""
         self._vouched_tag = self._roster.tag
 
     def channel(self) -> Channel | None:
@@ -102,7 +105,7 @@ class Neighborhood:
 
     @property
     def jobs_begun(self) -> int:
-        """In this epoch."""
+        """The number of jobs that have begun in this epoch."""
         return self._channel.jobs if self._channel else 0
 
     def rests_on(self, link: Link) -> bool:
@@ -112,13 +115,13 @@ class Neighborhood:
         return link in channel.links or channel.groups > 1
 
     def agree(self) -> bool:
-        """The whole swarm has begun a job. Says whether it is the first of this epoch."""
+        """Record that the whole swarm has begun a job, and say whether it is the epoch's first."""
         first, self._agreed_tag = self._agreed_tag != self.tag, self.tag
         self._agreed_epoch, self.sought = self._roster.epoch, {}
         return first
 
     def close_ways_in(self) -> None:
-        """As one group, the swarm needs only neighbors' links."""
+        """Close the links to others than neighbors, unless they tie separate groups together."""
         if self._channel and self._channel.groups == 1:
             self.bridges.clear()
             needed = set(self._channel.links)
@@ -163,15 +166,16 @@ class Neighborhood:
         self._mesh.want(wanted)
 
     def forget(self) -> None:
-        """Until the next `plan`, there is no place."""
+        """Drop the place and the channel, until the next `plan`."""
         self._channel = self.place = None
         self._planned_layout = -1
         self.bridges &= self._roster.members.keys()
 
     def start_over(self, may_be_cut: bool) -> None:
-        """The members have changed. Until the next job, each keeps its partners.
+        """Drop the plan after a change of members, but keep the partners until the next job.
 
-        Some that went may have tied the rest together. Then each dials the next member by name.
+        With `may_be_cut`, those that went may have tied the rest together. Then each agent also
+        dials the next member by name.
         """
         roster = self._roster
         later = [name for name in roster.names if name > roster.own.name] or roster.names

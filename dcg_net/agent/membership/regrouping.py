@@ -1,8 +1,8 @@
-"""Taking up a new view: which links are between members, and whether this agent is one.
+"""Installing a new view: which links are between members, and whether this agent is one.
 
-The paxos decides a view. It then spreads by itself, since each agent sends its view on every
-link before anything that rests on it. So it also finds a member that has restarted, and one that
-was dropped while it was cut off.
+Paxos decides a view. It then spreads by itself, since each agent sends its view on every link
+before anything that rests on it. So it also finds a member that has restarted, and one that was
+dropped while it was cut off.
 """
 
 from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
@@ -22,6 +22,8 @@ _GONE = (Standing.FAILED, Standing.LEAVING, Standing.CLOSED)
 
 
 class Regrouping:
+    """Routes the messages of joining and of Paxos, and installs the views that they bring."""
+
     def __init__(self, state: SwarmState, settings: AgentSettings, log: Log) -> None:
         self._state, self._log = state, log
         self._roster, self._gossip = roster, gossip = state.roster, state.gossip
@@ -59,7 +61,10 @@ class Regrouping:
 
     @property
     def is_only_witness(self) -> bool:
-        """If it went now, those that stay might lack the majority to decide that view again."""
+        """Whether this agent was let go by a view that no remaining member is known to have.
+
+        If it went now, those that stay might lack the majority to decide that view again.
+        """
         return self._parting is not None and self._confirmed < self._parting.number
 
     def knock(self, without: tuple[str, ...] | None) -> None:
@@ -77,7 +82,7 @@ class Regrouping:
         """Take up waiting joins and requests, since the roster may now know all the names."""
         if isinstance(event, Ready):
             self.pending_joins.review()
-            self.paxos.act()
+            self.paxos.lead_if_needed()
 
     def stop(self) -> None:
         self.join_request.knocks = False
@@ -100,7 +105,10 @@ class Regrouping:
             self._state.refresh()
 
     def consumes(self, link: Link, message: Message) -> bool:
-        """Whether `message` needs no more seeing to. Nothing else that an outsider says counts."""
+        """Handle a message about views or joining, and say whether it needs nothing more.
+
+        Any other message from an outsider is ignored.
+        """
         if isinstance(message, Decision):
             self._hear_view(link, View._make(message.view))
         elif isinstance(message, Knock):
@@ -112,9 +120,9 @@ class Regrouping:
         elif link not in self._gossip:
             pass
         elif isinstance(message, Ballot):
-            self.paxos.hear(message, link)
+            self.paxos.on_ballot(message, link)
         elif isinstance(message, Vote):
-            self.paxos.pass_back(message)
+            self.paxos.on_vote(message)
         else:
             return False
         return True
@@ -134,6 +142,7 @@ class Regrouping:
     # Views.
 
     def _hear_view(self, link: Link, view: View) -> None:
+        """Check a peer's view against this agent's, and install it if it is newer."""
         roster, accepted = self._roster, self.paxos.accepted
         if not view.names or list(view.names) != sorted(set(view.names)):
             raise ProtocolError("a view whose names are not in order")
@@ -172,6 +181,7 @@ class Regrouping:
         self._emit(Answered())
 
     def _install(self, view: View) -> None:
+        """Pass `view` on over every link, and then bring the roster and the links into line."""
         roster, paxos = self._roster, self.paxos
         if self._state.standing in _GONE:
             return
@@ -207,6 +217,7 @@ class Regrouping:
                 self._let_in(link)
 
     def _step_outside(self, view: View) -> None:
+        """Become an outsider, since `view` does not name this agent."""
         roster, gossip, join_request = self._roster, self._gossip, self.join_request
         request = self.paxos.request
         let_go = self.paxos.was_named or bool(request and roster.own.name in request.without)
@@ -236,9 +247,9 @@ class Regrouping:
         self._state.emit(event)
 
     def _seek(self, ballot: Ballot) -> None:
-        """A dead member may have been the only tie to others. Each agent dials a silent one.
+        """Dial one silent member, in case a dead one was the only tie to it.
 
-        Not in a swarm that is merely slow, since every further link carries every flood.
+        This is not done in a swarm that is merely slow, as every further link carries every flood.
         """
         roster, sought = self._roster, self._state.neighborhood.sought
         stalled, self._silent = ballot.serial > 5 and ballot.silent == self._silent, ballot.silent

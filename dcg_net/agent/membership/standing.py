@@ -25,6 +25,8 @@ class Standing(Enum):
 
 
 class Trigger(Enum):
+    """What moves an agent from one standing to another."""
+
     MISFIT = auto()
     """It has met a daemon with another idea of the swarm's size."""
     DOUBT_STAYS = auto()
@@ -73,4 +75,4 @@ TRANSITIONS: dict[Standing, dict[Trigger, Standing]] = {
     _S.LEAVING: {_T.CLOSE: _S.CLOSED},
     _S.CLOSED: {},
 }
-"""A turn that is not listed changes nothing."""
+"""A trigger that is not listed changes nothing."""

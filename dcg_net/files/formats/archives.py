@@ -100,7 +100,7 @@ def _read_array(file: IO[bytes], size: int, path: Path, name: str) -> Any:
 
 
 def _is_pickled_none(data: bytes) -> bool:
-    """The opcodes are only listed. None of them is run."""
+    """Say whether a pickle is just None. Its opcodes are listed, and none of them is run."""
     try:
         opcodes = [opcode.name for opcode, _, _ in pickletools.genops(data)]
     except ValueError:
@@ -110,7 +110,7 @@ def _is_pickled_none(data: bytes) -> bool:
 
 
 def _scipy_sparse(arrays: Mapping[str, Any], path: Path) -> Matrix:
-    """As `scipy.sparse.load_npz`, which would read the file again and trust its shape."""
+    """Do as `scipy.sparse.load_npz`, which would read the file again and trust its shape."""
     layout = arrays["format"].astype(str).item()
     shape, data = tuple(int(n) for n in arrays["shape"]), arrays["data"]
     check_sparse_shape(path, shape, data.size)

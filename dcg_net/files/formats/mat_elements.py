@@ -162,7 +162,7 @@ def _describe(opening: BinaryIO, order: str) -> Variable:
 
 
 def _check_parts(file: BinaryIO, end: int, order: str) -> None:
-    """SciPy crashes the process on an array with a part missing, or of an unknown type."""
+    """Refuse an array with a missing part or an unknown type, on which SciPy would crash."""
     flags = struct.unpack(f"{order}4I", file.read(16))[2]
     if flags & 0xFF not in _NUMERIC_CLASSES:
         return

@@ -37,7 +37,7 @@ _MESSAGE_CHARACTERS = 200
 
 
 def read_model(path: Path) -> Program:
-    """The file's rows come first, in their order and without the free ones. Bounds come last."""
+    """Read a QP. The file's rows come first, in order and without free ones, and bounds last."""
     highspy, data = _highspy(path), read_utf8(path)
     kind = "LP" if stem_and_suffix(path)[1] == ".lp" else "MPS"
     if kind == "MPS":
@@ -132,7 +132,7 @@ def _listing(names: Sequence[str]) -> str:
 
 
 def _matrix(stored: Any, shape: tuple[int, int], what: str) -> Matrix:
-    """From HiGHS's compressed columns."""
+    """Build a sparse matrix from HiGHS's compressed columns."""
     if not len(stored.value_):
         return sparse.csr_array(shape)
     return as_matrix(

@@ -27,7 +27,10 @@ _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 
 
 def is_number(text: str) -> bool:
-    """With either decimal mark. NaN and infinity count, so that they are refused by name."""
+    """Say whether text is a number, with either decimal mark.
+
+    NaN and infinity count, so that they can be refused by name.
+    """
     return any(p.fullmatch(text) for p in (*_SPELLINGS.values(), _NOT_FINITE))
 
 

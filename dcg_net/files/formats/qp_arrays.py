@@ -26,7 +26,7 @@ from dcg_net.values.arrays import (
 
 
 def parse_arrays(variables: Mapping[str, Any], path: Path, base: int) -> Program:
-    """A file that holds A, l and u has those rows first. Bounds come last."""
+    """Build a QP. If the file holds A, l and u, those rows come first. Bounds come last."""
     hessian, linear = qp_names.cost_names(variables)
     kinds, notes = qp_names.row_names(variables, path)
     reader = _Reader(variables, path, base, notes)

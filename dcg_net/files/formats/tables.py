@@ -186,7 +186,7 @@ def _has_decimal_commas(lines: list[Line], headed: bool, path: Path) -> bool:
 
 
 def _refuse_two_splittings(lines: list[Line], path: Path) -> None:
-    """`1 200,5` is 1200 and 5, or 1 and 200.5."""
+    """Refuse a line that splits in two ways: `1 200,5` is 1200 and 5, or 1 and 200.5."""
     spaced = [line for line in lines[:_SAMPLED_LINES] if re.search(r"\d \d", line.text)]
     if spaced and all(is_number(word) for _, text in lines for word in text.split()):
         raise at_line(
