@@ -17,14 +17,29 @@ class DcgError(Exception):
 
 
 class InputError(DcgError, ValueError):
-    """Bad input. The message names the file or agent, the cause and the remedy."""
+    """A block, file or option is unusable, here or at another agent.
+
+    The message names the file or agent, the cause and the remedy. It is also a `ValueError`.
+    """
 
 
 class SwarmError(DcgError):
-    """The swarm failed.
+    """The swarm did not form, an agent is lost or did not come, or another cancelled the call.
 
-    `status` is "peer_lost" or "incomplete_swarm", `missing` names the agents at fault where
-    they are known, and `result` is a `Result` with the last iterate, if a solve had been asked.
+    Parameters
+    ----------
+    message : str
+        What happened, in words.
+    status : str, default "peer_lost"
+        "peer_lost" or "incomplete_swarm". From `MPC.control` it may also be the status of an
+        optimization that gave no plan.
+    missing : sequence of str, optional
+        The names of the agents at fault, where they are known.
+
+    Attributes
+    ----------
+    result : Result, Solution or None
+        From a linear solve, the last iterate. From `MPC.control`, the solution that gave no plan.
     """
 
     def __init__(
@@ -37,7 +52,15 @@ class SwarmError(DcgError):
 
 
 class StepMissed(SwarmError):
-    """This call came too late for its step. `step` is the first one that the agent can join."""
+    """A `SwarmError` for a call that came too late: the other agents are at a later step.
+
+    Parameters
+    ----------
+    message : str
+        What happened, in words.
+    step : int, default 0
+        The first step that this agent can still join.
+    """
 
     def __init__(self, message: str, step: int = 0) -> None:
         super().__init__(message, "incomplete_swarm")

@@ -30,17 +30,42 @@ T = TypeVar("T")
 
 
 class Agent:
-    """One member of a swarm, for use with `async with`. The arguments are `dcg-net agent`'s.
+    """One member of a swarm, inside your own process. Use it in `async with`, or `with` and `run`.
 
-    Every agent of the swarm must make the same calls in the same order. In a loop, give each call
-    its `step`: calls then pair only within one step, and one that comes too late raises
-    `StepMissed`. A `deadline` is in seconds from the call, and the earliest holds for all.
+    Every agent of the swarm must make the same calls in the same order, one at a time. In a loop,
+    give each call its `step`.
 
-    With `join` and no `agents` it is a newcomer to a running swarm, which `regroup` admits.
+    Links, spanning tree and factorizations are kept from call to call. The network runs on a thread
+    of its own, so your code may block between calls without being taken for lost. An exception that
+    leaves the `with` block ends the other agents' calls too, with this agent's name.
 
-    Links, tree and factorizations are kept from call to call. The network runs on a thread of its
-    own, so the owner may block between calls without being taken for lost. An exception that leaves
-    the `async with` ends the other agents' calls too, with this agent's name.
+    Parameters
+    ----------
+    name : str
+        This agent's name, which no other agent of the swarm has.
+    agents : int, optional
+        The number of agents. A newcomer to a running swarm leaves it out, and calls `regroup`.
+    listen : str, default "127.0.0.1:0"
+        HOST:PORT, where port 0 takes a free one. Beyond loopback it needs `tls` or `insecure`.
+    join : str or sequence of str, optional
+        Addresses of other agents. One that answers is enough, and the first agent needs none.
+    advertise : str, optional
+        HOST:PORT at which neighbors connect to this agent, if not at `listen`.
+    swarm : str, default "default"
+        The swarm's name, which keeps swarms apart.
+    tls : str or path, optional
+        This agent's folder of certificates, as `dcg-net certs` writes it.
+    insecure : bool, default False
+        Allow listening beyond loopback without TLS, on a network that you trust.
+    peer_timeout : float, default 10
+        Seconds of silence after which a peer counts as lost.
+    patience : float, default 60
+        Seconds to wait for the swarm to form, for another agent's call, or for a lost agent.
+
+    Examples
+    --------
+    >>> async with Agent("south", 2, join="127.0.0.1:7001") as agent:
+    ...     result = await agent.solve(block, step=1, deadline=0.5)
     """
 
     def __init__(
@@ -66,6 +91,7 @@ class Agent:
 
     @property
     def name(self) -> str:
+        """This agent's name."""
         return self._settings.name
 
     @property
@@ -75,13 +101,13 @@ class Agent:
 
     @property
     def step(self) -> int | None:
-        """The highest step that this agent knows any agent to have come to."""
+        """The highest step that this agent knows any agent to have reached, or None."""
         reached = self._running[0].membership.gossip.reached if self._running else None
         return reached[0] if reached else None
 
     @property
     def members(self) -> list[str]:
-        """The sorted names, as far as this agent knows them."""
+        """The sorted names of the swarm's members, as far as this agent knows them."""
         return self._parts()[0].membership.regrouping.names
 
     @always_counted
@@ -94,21 +120,80 @@ class Agent:
         deadline: float | None = None,
         **options: Unpack[SolverKeywords],
     ) -> Result:
-        """Solve with the other agents. `x0` and the result's `x` follow the block's indices."""
+        """Solve (Σ Sᵢ) x = Σ sᵢ together with the other agents, each of which gives its own block.
+
+        Parameters
+        ----------
+        block : Block
+            This agent's Sᵢ and sᵢ.
+        x0 : array_like, optional
+            The starting point, in the order of the block's indices. The default is zero.
+        step : int, optional
+            The loop's step, which never decreases. Calls pair only within one step.
+        deadline : float, optional
+            Seconds from the call. The earliest of the agents' deadlines holds for all.
+        **options
+            The solver options of `SolverKeywords`, such as `rtol` and `relay`.
+
+        Returns
+        -------
+        Result
+            Its `x` is in the order of the block's indices. Check `converged`.
+
+        Raises
+        ------
+        InputError
+            If the input is unusable, here or at another agent.
+        SwarmError
+            If an agent is lost or does not come. A `StepMissed` if the call is too late for its
+            step.
+        """
         return await Caller(self, step, deadline).solve(block, x0=x0, **options)
 
     @always_counted
     async def sum(
         self, values: Any, *, step: int | None = None, deadline: float | None = None
     ) -> Vector:
-        """Add a few numbers up over the swarm. Every agent gets the same bits."""
+        """Add a few numbers up over the whole swarm.
+
+        Parameters
+        ----------
+        values : array_like
+            This agent's terms, in the same shape at all agents.
+        step : int, optional
+            The loop's step, which never decreases. Calls pair only within one step.
+        deadline : float, optional
+            Seconds from the call, after which it raises `SwarmError`. There is no partial answer.
+
+        Returns
+        -------
+        ndarray
+            The sums, with the same bits at every agent.
+        """
         return await Caller(self, step, deadline).sum(values)
 
     @always_counted
     async def share(
         self, indices: Any, values: Any, *, step: int | None = None, deadline: float | None = None
     ) -> Vector:
-        """Add each entry up over the agents that hold its index. All of them get the same bits."""
+        """Add each entry up over the agents that hold its index.
+
+        Parameters
+        ----------
+        indices : array_like of int
+            The global indices that this agent holds.
+        values : array_like
+            This agent's term for each of them.
+        step : int, optional
+            The loop's step, which never decreases. Calls pair only within one step.
+        deadline : float, optional
+            Seconds from the call, after which it raises `SwarmError`. There is no partial answer.
+
+        Returns
+        -------
+        ndarray
+            The sums, in the order of `indices`, with the same bits at every holder.
+        """
         return await Caller(self, step, deadline).share(indices, values)
 
     @counted_with_a_step
@@ -119,10 +204,24 @@ class Agent:
         step: int | None = None,
         deadline: float | None = None,
     ) -> list[str]:
-        """Admit those who wait, drop every name that any caller gives, and return the members.
+        """Admit the newcomers that wait, and drop every member that any caller names.
 
-        All make this call, newcomers too. An agent leaves by giving its own name. A dead one is
-        dropped without it, if more than half of the members make the call.
+        All agents make this call, newcomers too.
+
+        Parameters
+        ----------
+        without : str or iterable of str, optional
+            The members to drop. An agent leaves by giving its own name. A dead one is dropped if
+            more than half of the members make the call.
+        step : int, optional
+            The loop's step, which never decreases. Calls pair only within one step.
+        deadline : float, optional
+            Seconds from the call, after which it raises `SwarmError`.
+
+        Returns
+        -------
+        list of str
+            The sorted names of the new members.
         """
         return await Caller(self, step, deadline).regroup(as_names(without, "without"))
 

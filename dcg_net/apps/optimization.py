@@ -50,9 +50,47 @@ async def solve_qp(
 ) -> Solution:
     """Solve a QP together with the other agents, each of which calls this with its own part.
 
-    `start` is an earlier solution, or an x. `progress` is called with each step's line of the
-    history, and the other arguments are those of `solve`. Converged means that every row of the KKT
-    conditions holds to `rtol` times the size of its own terms, or to `atol`, and x is accurate.
+    Converged means that every row of the KKT conditions holds to `rtol` times the size of its own
+    terms, or to `atol`, and that x is accurate.
+
+    Parameters
+    ----------
+    agent : Agent
+        A running agent.
+    qp : QP
+        This agent's part.
+    start : Solution or array_like, optional
+        An earlier solution, whose active set is tried first, or a starting x.
+    max_steps : int, default 200
+        The most Newton steps, after which the status is "max_iterations".
+    progress : callable, optional
+        Called with each Newton step's entry of `Solution.history`.
+    step : int, optional
+        The loop's step, which never decreases. Calls pair only within one step.
+    deadline : float, optional
+        Seconds from the call; the earliest holds for all. Then the status is "deadline", and the
+        point need not be feasible. Pass it as `start` to go on.
+    **options
+        The options of `SolverKeywords`. Those other than the tolerances are for the linear solve
+        of each Newton step, which by default stops at 1,000 iterations. One that reaches a
+        `max_iterations` that you gave ends the call.
+
+    Returns
+    -------
+    Solution
+        This agent's part. Check `converged`, and if it is false, `reason`.
+
+    Raises
+    ------
+    InputError
+        If the input is unusable, here or at another agent.
+    SwarmError
+        If an agent is lost or does not come. A `StepMissed` if the call is too late for its step.
+
+    Examples
+    --------
+    >>> solution = await solve_qp(agent, qp, step=0)
+    >>> solution = await solve_qp(agent, qp.with_vectors(c=prices), start=solution, step=1)
     """
     _check_call("solve_qp", qp, QP, start)
     caller = Caller(agent, step, deadline)
@@ -78,10 +116,48 @@ async def solve_nlp(
 ) -> Solution:
     """Find a KKT point together with the other agents, each of which calls this with its own part.
 
-    Converged means that every row of the KKT conditions holds to `tolerance` times the size of its
-    own terms. It defaults to `rtol` if that is given, and else to 1e-8. Where the model is not
-    convex, at least `regularization` is added to its scaled Hessian. The other arguments are those
-    of `solve_qp`.
+    The point is near the start, and need not be the global minimum. An exception in a callback is
+    raised here, and the other agents get a `SwarmError` with this agent's name.
+
+    Parameters
+    ----------
+    agent : Agent
+        A running agent.
+    nlp : NLP
+        This agent's part.
+    start : Solution or array_like, optional
+        An earlier solution with its multipliers, or a starting x, in place of the part's `x0`.
+    tolerance : float, optional
+        Converged means that every row of the KKT conditions holds to this times the size of its own
+        terms. The default is `rtol` if that is given, and else 1e-8.
+    max_steps : int, default 200
+        The most Newton steps, after which the status is "max_iterations".
+    regularization : float, default 1e-6
+        The least multiple of the identity that inertia correction adds to the scaled Hessian, where
+        that has negative curvature.
+    progress : callable, optional
+        Called with each Newton step's entry of `Solution.history`.
+    step : int, optional
+        The loop's step, which never decreases. Calls pair only within one step.
+    deadline : float, optional
+        Seconds from the call; the earliest holds for all. Then the status is "deadline", and the
+        point need not be feasible. Pass it as `start` to go on.
+    **options
+        The options of `SolverKeywords`. Those other than the tolerances are for the linear solve
+        of each Newton step, which by default stops at 1,000 iterations. One that reaches a
+        `max_iterations` that you gave ends the call.
+
+    Returns
+    -------
+    Solution
+        This agent's part. Check `converged`, and if it is false, `reason`.
+
+    Raises
+    ------
+    InputError
+        If the input is unusable, here or at another agent.
+    SwarmError
+        If an agent is lost or does not come. A `StepMissed` if the call is too late for its step.
     """
     _check_call("solve_nlp", nlp, NLP, start)
     solver = checked(SolverOptions, options)
@@ -111,9 +187,38 @@ def launch_qp(
     patience: float | None = None,
     **options: Unpack[SolverKeywords],
 ) -> dict[str, Solution]:
-    """Solve a QP on local daemons, one for each named part. `options` are the solver's.
+    """Solve a QP on local daemons, one for each part.
 
-    `start` is what an earlier call returned, or has an x for each name.
+    Parameters
+    ----------
+    parts : dict
+        From each agent's name to its `QP`.
+    start : dict, optional
+        What an earlier call returned, or a starting x for each name.
+    max_steps : int, default 200
+        The most Newton steps, after which the status is "max_iterations".
+    deadline : float, optional
+        Seconds after which the status is "deadline". The point then need not be feasible.
+    peer_timeout : float, optional
+        Seconds of silence after which a daemon counts as lost. The default is 10, and grows in
+        proportion beyond 50 daemons a core.
+    patience : float, optional
+        Seconds to wait for the swarm to form, or for a lost daemon to return. The default is
+        60, and grows likewise.
+    **options
+        The options of `SolverKeywords`, as for `solve_qp`.
+
+    Returns
+    -------
+    dict
+        Each agent's `Solution`, by name.
+
+    Examples
+    --------
+    >>> coal = QP(B=[[2.0]], lb=0, A=[[1.0]], b=[3.0])
+    >>> gas = QP(B=[[1.0]], lb=0, ub=1.5, A=[[1.0]])
+    >>> launch_qp({"coal": coal, "gas": gas})["gas"].x.round(6)
+    array([1.5])
     """
     from dcg_net.swarm.launch import launch
 

@@ -27,11 +27,30 @@ def centralized_cg(
     atol: float = 0.0,
     max_iterations: int | None = None,
 ) -> Matrix:
-    """Run Algorithm 1 as printed, and return every iterate: row n is λⁿ, and row 0 the start.
+    """Run the paper's Algorithm 1 as printed, in this process, and return every iterate.
 
-    It stops when its recursive residual is at most max(rtol·‖s‖₂, atol), when pᵀSp ≤ 0, or at
-    `max_iterations`. This is a reference to compare with, so it has no safeguards and gives no
-    verdict: check the last row's residual yourself.
+    This is a reference to compare with, so it has no safeguards and gives no status: check the last
+    row's residual yourself. It also stops when pᵀSp ≤ 0.
+
+    Parameters
+    ----------
+    S : array_like or sparse array
+        The whole symmetric matrix.
+    s : array_like
+        The whole right-hand side.
+    x0 : array_like, optional
+        The starting point. The default is zero.
+    rtol : float, default 1e-8
+        It stops when its recursive residual is at most max(rtol·‖s‖₂, atol).
+    atol : float, default 0
+        The absolute tolerance in that test.
+    max_iterations : int, optional
+        The default is 40 times the number of unknowns, and at least 20,000.
+
+    Returns
+    -------
+    ndarray
+        Row n is the iterate λⁿ, and row 0 the start.
     """
     options = checked(SolverOptions, {"rtol": rtol, "atol": atol, "max_iterations": max_iterations})
     S, s = as_symmetric(S, "S"), as_vector(s, "s")
@@ -61,30 +80,63 @@ def centralized_cg(
 
 @dataclass(frozen=True)
 class Guarantees:
-    """Theorem 1's figures for CG without a preconditioner, in exact arithmetic."""
+    """The figures of the paper's Theorem 1, for CG without a preconditioner in exact arithmetic.
+
+    Attributes
+    ----------
+    unknowns : int
+        The size m of the system.
+    step_limit : int
+        The rank m − n₀ of S, which is the most iterations that CG takes.
+    kappa : float
+        The condition number κ: the largest eigenvalue of S over the smallest that is not zero.
+    """
 
     unknowns: int
-    """m."""
     step_limit: int
-    """m − n₀: the rank of S, and the most steps that CG takes."""
     kappa: float
-    """The largest eigenvalue of S over the smallest that is not zero."""
 
     @property
     def rate(self) -> float:
-        """q = (√κ − 1) / (√κ + 1)."""
+        """The rate of convergence q = (√κ − 1) / (√κ + 1)."""
         return (math.sqrt(self.kappa) - 1) / (math.sqrt(self.kappa) + 1)
 
     def bound(self, steps: Any) -> Any:
-        """The paper's bound on ‖λⁿ − λ*‖_S / ‖λ⁰ − λ*‖_S after n = `steps` ≥ 1: √(2qⁿ⁻¹).
+        """Return the paper's bound √(2qⁿ⁻¹) on the relative error in the S-norm after n iterations.
 
         The usual bound, `2 * rate**steps`, falls twice as fast.
+
+        Parameters
+        ----------
+        steps : int or array_like of int
+            The number of iterations n, from 1.
+
+        Returns
+        -------
+        float or ndarray
+            The bound for each n.
         """
         return np.sqrt(2 * self.rate ** np.maximum(np.asarray(steps) - 1, 0))
 
 
 def analyze(blocks: Sequence[Block]) -> Guarantees:
-    """Assemble S on this machine, check Theorem 1's assumptions, and compute its figures."""
+    """Assemble S on this machine, check Theorem 1's assumptions, and compute its figures.
+
+    Parameters
+    ----------
+    blocks : sequence of Block
+        All agents' blocks, with at most 5,000 unknowns in all.
+
+    Returns
+    -------
+    Guarantees
+        The step limit, the condition number and the rate.
+
+    Raises
+    ------
+    InputError
+        If the system is too large, S is zero or indefinite, or s is not in its range.
+    """
     m = max((block.size for block in blocks), default=0)
     if m > MAX_ANALYZED:
         raise InputError(

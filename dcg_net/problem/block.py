@@ -26,15 +26,33 @@ from dcg_net.values.names import counted
 
 
 class Block:
-    """The global indices Cᵢ (0-based, in any order), and Sᵢ and sᵢ restricted to them.
+    """One agent's terms Sᵢ and sᵢ of the linear system (Σ Sᵢ) x = Σ sᵢ.
 
-    `S` is a NumPy array, a SciPy sparse array or, for an `Agent`, a `LinearOperator`. Without
-    `indices`, `S` and `s` have full size, and Cᵢ is the rows where either is non-zero. `name`
-    labels the block in messages and reports. `size` is the number of unknowns in the whole
-    problem, needed only if no agent holds the last ones.
+    A block is checked once and keeps read-only copies, so later changes to the arrays that it was
+    made from do not reach it. To change it, make another.
 
-    A block is checked once and keeps read-only copies, so later changes to the arrays that it
-    was made from do not reach it.
+    Parameters
+    ----------
+    indices : array_like of int, optional
+        The global indices of its rows, from 0 and in any order. Without them, `S` and `s` have full
+        size, and the block holds the rows where either is non-zero.
+    S : array_like, sparse array or LinearOperator
+        The symmetric matrix Sᵢ. Symmetry is judged by the precision that it comes in: a float32
+        matrix whose triangles differ by its own rounding is accepted, and the block holds their
+        mean. A huge entry in one row does not loosen the test in another. Only an `Agent` takes a
+        `LinearOperator`.
+    s : array_like
+        The right-hand side sᵢ.
+    name : str, optional
+        A label for messages and reports. `solve` gives it to the block's daemon.
+    size : int, optional
+        The number of unknowns in the whole problem, needed only if no agent holds the last ones.
+        The attribute `size` is this or the highest index plus one, whichever is greater.
+
+    Examples
+    --------
+    >>> Block(indices=[0, 1], S=[[2, -1], [-1, 1]], s=[1, 0], name="north")
+    <Block north: 2 of 2 unknowns>
     """
 
     _hashed: tuple[tuple[Any, ...], bytes] = ((), b"")
@@ -89,33 +107,63 @@ class Block:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Block":
-        """Read a block file, in any format that the command line takes."""
+        """Read a block file. Nothing in it is unpickled or run.
+
+        Parameters
+        ----------
+        path : str or path
+            A file in any format that the command line takes for a block.
+
+        Returns
+        -------
+        Block
+            The file's block.
+        """
         from dcg_net.files.blocks import read_block
 
         return read_block(path, Block)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NAME.npz, NAME.mat, or NAME.mtx with NAME_b.mtx. NAME will name its agent."""
+        """Write this block to a file that `Block.load` and the commands read.
+
+        Parameters
+        ----------
+        path : str or path
+            NAME.npz, NAME.mat, or NAME.mtx, which also writes NAME_b.mtx. On the command line, NAME
+            will name the block's agent.
+        """
         from dcg_net.files.blocks import write_block
 
         write_block(path, self)
 
     @property
     def indices(self) -> Indices:
+        """The global indices of the block's rows."""
         return self._indices
 
     @property
     def S(self) -> Matrix:
+        """The matrix Sᵢ, with a row and a column for each of `indices`."""
         return self._S
 
     @property
     def s(self) -> Vector:
+        """The right-hand side sᵢ, with an entry for each of `indices`."""
         return self._s
 
     def with_rhs(self, s: Any) -> "Block":
-        """The same block with another sᵢ, without checking or copying S again.
+        """Return the same block with another sᵢ, without checking or copying S again.
 
-        Blocks' s are added up where they overlap. To hand out a whole vector, use `split_rhs`.
+        Parameters
+        ----------
+        s : array_like
+            An entry for each of `indices`. The blocks' sᵢ are added up where they overlap, so
+            `whole[block.indices]` would count shared entries twice: use `split_rhs` for that.
+
+        Returns
+        -------
+        Block
+            A block that shares this one's matrix.
         """
         matrix_digest(self)  # once, for all the blocks that are made from this one
         return trusted_rhs(self, _rhs(s, self._indices.size, self._label))

@@ -25,7 +25,27 @@ _TRIFLING = 200
 
 
 def split(S: Any, s: Any, agents: int) -> list[Block]:
-    """Split the system S x = s into one block for each of `agents`."""
+    """Split an assembled system S x = s into blocks that add up to it exactly.
+
+    Parameters
+    ----------
+    S : array_like or sparse array
+        The whole symmetric matrix. Its graph is partitioned, by METIS where that is installed.
+    s : array_like
+        The whole right-hand side.
+    agents : int
+        The number of blocks, which is at most the number of rows.
+
+    Returns
+    -------
+    list of Block
+        One for each agent.
+
+    Examples
+    --------
+    >>> len(split([[2, -1, 0], [-1, 2, -1], [0, -1, 2]], [1, 0, 1], agents=2))
+    2
+    """
     try:
         agents = operator.index(agents)
     except TypeError:
@@ -64,7 +84,20 @@ def split(S: Any, s: Any, agents: int) -> list[Block]:
 
 
 def split_rhs(blocks: Sequence[Block], s: Any) -> list[Block]:
-    """The same blocks for another whole right-hand side. Each entry goes to its first holder."""
+    """Return the same blocks for another whole right-hand side.
+
+    Parameters
+    ----------
+    blocks : sequence of Block
+        All agents' blocks.
+    s : array_like
+        An entry for each unknown. Each goes to the first block that holds its index.
+
+    Returns
+    -------
+    list of Block
+        Blocks that share the given ones' matrices, and whose sᵢ add up to `s`.
+    """
     blocks = as_blocks(blocks, "split_rhs")
     rest, unknowns = as_vector(s, "s"), max((block.size for block in blocks), default=0)
     if rest.size != unknowns:

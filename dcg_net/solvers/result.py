@@ -44,11 +44,55 @@ _COUNTS = attrgetter("unknowns", "iterations", "recoveries")
 
 @dataclass(eq=False, kw_only=True)
 class Result:
-    """A solution, how the solve ended, and what it cost.
+    """The solution of a linear system, how the solve ended, and what it cost.
 
-    From `solve` and `Swarm`, `x` is the whole solution. From an `Agent` it is that agent's part,
-    in the order of `indices`, and `traffic` and `graph` are its own. The norms always concern the
-    whole system. After a swarm failure they cannot be recomputed, and are NaN.
+    A solve that ran returns a result whatever its status, so check `converged`.
+
+    Attributes
+    ----------
+    x : ndarray
+        From `solve` and `Swarm`, the whole solution. From an `Agent` or a `Client`, that agent's
+        part, in the order of `indices`.
+    indices : ndarray or None
+        The global indices of an agent's part, or None if `x` is whole.
+    status : str
+        "converged", "max_iterations", "deadline", "stagnated", "inconsistent" or "indefinite". In
+        the result of a `SwarmError`, "peer_lost" or "incomplete_swarm".
+    message : str
+        One sentence on the cause, and on what to try.
+    iterations : int
+        The number of iterations. A pass up and down the tree counts as one.
+    residual_norm : float
+        ‖Sx − s‖₂ of the whole system, recomputed from `x`. NaN after a swarm failure.
+    relative_residual : float
+        The same, divided by ‖s‖₂.
+    history : list of float
+        The residual norm at the start and after each iteration.
+    agents, unknowns : int
+        The size of the swarm, and of the whole system.
+    method, preconditioner : str
+        What ran, with "auto" resolved.
+    condition_estimate : float or None
+        A lower bound on the preconditioned matrix's condition number, from CG's own coefficients.
+    exact_relay : int or None
+        The least `relay` with which the elimination along the tree leaves no index out.
+    seconds : dict
+        The time of `startup` (processes, discovery, links and waiting), `setup` (the
+        preconditioner) and `iterate`.
+    traffic : dict
+        The `messages` and `bytes` that the solver sent, and its rounds: `global_sums` and
+        `exchanges`. In an agent's part, that agent's own.
+    recoveries : int
+        How often the solve resumed after a fault.
+    graph : dict
+        By agent's name: its `neighbors`, and its `parent` in the spanning tree, which is None at a
+        root. An agent's part has only that agent.
+    solve_id : str
+        The same on the parts of one finished solve, and on no others. Empty after a failure.
+    block_id : str
+        In an agent's part, a digest of the block and the options that it answers.
+    job : str
+        The id under which it was submitted to a serving daemon, or empty.
     """
 
     x: Vector = field(repr=False)
@@ -59,36 +103,30 @@ class Result:
     residual_norm: float = math.nan
     relative_residual: float = math.nan
     history: list[float] = field(default_factory=list, repr=False)
-    """The residual norm at the start and after each iteration."""
     agents: int = 0
     unknowns: int = 0
     method: str = "cg"
     preconditioner: str = "none"
     condition_estimate: float | None = None
-    """Of the preconditioned matrix, from CG's own coefficients; a lower bound."""
     exact_relay: int | None = None
-    """The least `relay` with which the elimination along the tree leaves no index out."""
     seconds: dict[str, float] = field(default_factory=dict)
-    """`startup`, `setup` and `iterate`."""
     traffic: dict[str, int] = field(default_factory=dict)
-    """`messages` and `bytes` sent; `global_sums` and `exchanges`, in rounds."""
     recoveries: int = 0
-    """How often the solve resumed after a fault."""
     graph: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)
-    """By agent's name: its `neighbors`, and its `parent` in the spanning tree (None at a root)."""
     solve_id: str = field(default="", repr=False)
-    """The same on the parts of one finished solve, and on no others. Empty after a failure."""
     block_id: str = field(default="", repr=False)
-    """In an agent's part: a digest of the block and the options that it answers."""
     job: str = field(default="", repr=False)
-    """The id under which it was submitted, if it was."""
 
     @property
     def converged(self) -> bool:
+        """Whether ‖Sx − s‖₂ ≤ max(rtol·‖s‖₂, atol) for the x that is returned."""
         return self.status == "converged"
 
     def report(self) -> dict[str, Any]:
-        """Everything but `x` and `indices`, fit for strict JSON: what is not finite is None."""
+        """Return all fields but `x` and `indices` as a dict, as `--json` prints them.
+
+        It is fit for strict JSON: a number that is not finite is None.
+        """
         names = (f.name for f in fields(self) if f.name not in ("x", "indices"))
         report = {name: finite(getattr(self, name)) for name in names}
         report["history"] = [finite(norm) for norm in self.history]
@@ -96,7 +134,22 @@ class Result:
 
     @classmethod
     def from_report(cls, report: dict[str, Any], x: Vector, indices: Indices | None) -> "Result":
-        """The inverse of `report`. Keys that this version does not know are passed over."""
+        """Make a result from what `report` returned.
+
+        Parameters
+        ----------
+        report : dict
+            The report. Keys that this version does not know are ignored.
+        x : ndarray
+            The solution, or an agent's part of it.
+        indices : ndarray or None
+            The global indices of that part, or None if `x` is whole.
+
+        Returns
+        -------
+        Result
+            The result that the report describes.
+        """
         values = {f.name: report[f.name] for f in fields(cls) if report.get(f.name) is not None}
         values["history"] = [math.nan if v is None else v for v in values.get("history", [])]
         return cls(**{**values, "x": x, "indices": indices})

@@ -25,10 +25,28 @@ from dcg_net.values.timing import as_deadline
 
 
 class Swarm:
-    """Local daemons that stay up for many solves, for use with `with`.
+    """Local daemons that stay up for many solves. Use it in a `with` block.
 
-    They start with the first solve. Links and tree are kept while the index sets stay the same,
-    and factorizations while every S does. After a `SwarmError`, the next solve starts new daemons.
+    The daemons start with the first solve. Links and spanning tree are kept while the index sets
+    stay the same, and factorizations while every S does. After a `SwarmError`, the next solve
+    starts new daemons.
+
+    Parameters
+    ----------
+    agents : int
+        The number of daemons, which is the number of blocks in every solve.
+    peer_timeout : float, optional
+        Seconds of silence after which a daemon counts as lost. The default is 10, and grows in
+        proportion beyond 50 daemons a core.
+    patience : float, optional
+        Seconds to wait for the swarm to form, or for a lost daemon to return. The default is
+        60, and grows likewise.
+
+    Examples
+    --------
+    >>> with Swarm(agents=2) as swarm:
+    ...     first = swarm.solve(blocks)
+    ...     second = swarm.solve(split_rhs(blocks, [1.1, 0, 1.1]), x0=first.x)
     """
 
     def __init__(
@@ -49,7 +67,7 @@ class Swarm:
         self.close()
 
     def close(self) -> None:
-        """End the daemons."""
+        """End the daemons, as leaving the `with` block does."""
         if self._daemons:
             self._daemons.close()
         self._daemons, self._matrices = None, {}
@@ -63,9 +81,33 @@ class Swarm:
         progress: Progress | None = None,
         **options: Unpack[SolverKeywords],
     ) -> Result:
-        """Solve from `x0`, a whole vector. `progress` is called now and then with a status.
+        """Solve (Σ Sᵢ) x = Σ sᵢ on this swarm's daemons.
 
-        `deadline` is in seconds from the call, or if the daemons must start first, from then.
+        Parameters
+        ----------
+        blocks : sequence of Block
+            One for each daemon.
+        x0 : array_like, optional
+            The starting point, with an entry for each unknown. The default is zero.
+        deadline : float, optional
+            Seconds after which the best iterate is returned. They count from the call, or if the
+            daemons must start first, from when they are up.
+        progress : callable, optional
+            Called ten times a second with one daemon's status, as in `dcg-net status --json`.
+        **options
+            The solver options of `SolverKeywords`, such as `rtol` and `relay`.
+
+        Returns
+        -------
+        Result
+            Its `x` is the whole solution. Check `converged`.
+
+        Raises
+        ------
+        InputError
+            If a block or an option is unusable.
+        SwarmError
+            If the swarm does not form, or loses a daemon for good.
         """
         began = time.monotonic()
         blocks = _check_blocks(blocks, self._agents)
@@ -175,8 +217,47 @@ def solve(
 ) -> Result:
     """Solve (Σ Sᵢ) x = Σ sᵢ on one local daemon for each block.
 
-    The options are the command line's: `method`, `preconditioner`, `rtol`, `atol`,
-    `max_iterations`, `reorthogonalize`, `rho` and `relay`.
+    It blocks, needs no `__main__` guard, and works in a notebook. Starting the daemons takes far
+    longer than a small solve, so in a loop use a `Swarm`.
+
+    Parameters
+    ----------
+    blocks : sequence of Block
+        One for each agent. Blocks that look 1-based, or that have no indices and differ in size,
+        are solved as given, with a warning on the `dcg_net` logger.
+    x0 : array_like, optional
+        The starting point, with an entry for each unknown. The default is zero.
+    deadline : float, optional
+        Seconds, from when the daemons are up, after which the best iterate is returned.
+    progress : callable, optional
+        Called ten times a second with one daemon's status, as in `dcg-net status --json`.
+    peer_timeout : float, optional
+        Seconds of silence after which a daemon counts as lost. The default is 10, and grows in
+        proportion beyond 50 daemons a core.
+    patience : float, optional
+        Seconds to wait for the swarm to form, or for a lost daemon to return. The default is
+        60, and grows likewise.
+    **options
+        The solver options of `SolverKeywords`, such as `rtol` and `relay`.
+
+    Returns
+    -------
+    Result
+        Its `x` is the whole solution. Check `converged`.
+
+    Raises
+    ------
+    InputError
+        If a block or an option is unusable.
+    SwarmError
+        If the swarm does not form, or loses a daemon for good.
+
+    Examples
+    --------
+    >>> north = Block([0, 1], [[2, -1], [-1, 1]], [1, 0])
+    >>> south = Block([1, 2], [[1, -1], [-1, 2]], [0, 1])
+    >>> solve([north, south]).x
+    array([1., 1., 1.])
     """
     blocks = _check_blocks(blocks, None)
     with Swarm(len(blocks), peer_timeout=peer_timeout, patience=patience) as swarm:

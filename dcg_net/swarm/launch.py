@@ -21,9 +21,39 @@ def launch(
 ) -> dict[str, Any]:
     """Run `await program(agent, **arguments[name])` in one local daemon for each name.
 
-    The daemons import `program`, so it must stand at the top level of a file. Arguments and
-    return values are numbers, text, lists, dicts, arrays, blocks, QPs and results. A daemon
-    that crashes is not restarted, as its program's state is gone.
+    It lets you try code that is written for an `Agent` on one machine. A daemon that crashes is not
+    restarted, as its program's state is gone.
+
+    Parameters
+    ----------
+    program : async function
+        The daemons import it, so it must stand at the top level of a file, and a script needs a
+        `__main__` guard. They do not see globals that are set under that guard.
+    arguments : dict
+        From each agent's name to a dict of its program's arguments. These and the return values may
+        be numbers, text, lists, dicts, arrays, and a `Block`, `Result`, `QP`, `Solution`, `Plan` or
+        `Estimate`.
+    progress : callable, optional
+        Called ten times a second with one daemon's status, as in `dcg-net status --json`.
+    peer_timeout : float, optional
+        Seconds of silence after which a daemon counts as lost. The default is 10, and grows in
+        proportion beyond 50 daemons a core.
+    patience : float, optional
+        Seconds to wait for the swarm to form, or for a lost daemon to return. The default is
+        60, and grows likewise.
+
+    Returns
+    -------
+    dict
+        What each agent's program returned, by name.
+
+    Examples
+    --------
+    >>> async def total(agent, load):
+    ...     return float(await agent.sum(load))
+    >>> if __name__ == "__main__":
+    ...     print(launch(total, {"north": {"load": 2}, "south": {"load": 3}}))
+    {'north': 5.0, 'south': 5.0}
     """
     where = locate_program(program)
     try:

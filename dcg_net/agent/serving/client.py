@@ -25,11 +25,25 @@ _RECEIVED = msgpack.packb({"wants": "received"})
 
 
 class Client:
-    """Talks to the daemon at `address`, for use with `with`. Every call blocks.
+    """A connection to a daemon that was started with `--serve`. Use it in a `with` block.
 
-    `tls` is that agent's own folder of certificates. A call gives up once the daemon has been
-    silent for `timeout` seconds. The connection is opened by the first call, kept, and opened again
-    if the daemon has restarted. Threads may share a client: each busy one has a connection.
+    Every call blocks. The connection is opened by the first call, kept, and opened again if the
+    daemon has restarted. Threads may share a client, so one can cancel what another waits for.
+
+    Parameters
+    ----------
+    address : str
+        The daemon's HOST:PORT.
+    tls : str or path, optional
+        That agent's own folder of certificates.
+    timeout : float, default 30
+        A call raises `SwarmError` once the daemon has been silent for so many seconds, or for twice
+        the call's deadline plus 2 s if that is less.
+
+    Examples
+    --------
+    >>> with Client("127.0.0.1:7001") as client:
+    ...     result = client.submit(block, job="step-17")
     """
 
     def __init__(
@@ -53,7 +67,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """A call that is under way goes on, and closes its connection when it ends."""
+        """Close the idle connections. A call that is under way closes its own when it ends."""
         with self._lock:
             idle, self._idle = self._idle, []
         for line in idle:
@@ -81,19 +95,59 @@ class Client:
             return result
 
     def cancel(self, job: str) -> bool:
-        """End a waiting or running job on every daemon. False if none of them held it."""
+        """End a waiting or running job on every daemon.
+
+        Parameters
+        ----------
+        job : str
+            The id under which the job was submitted.
+
+        Returns
+        -------
+        bool
+            Whether any daemon held the job.
+        """
         return bool(self._request("cancel", job=_job_id(job)))
 
     def jobs(self) -> list[dict[str, Any]]:
-        """The running, waiting and recent jobs: `job`, `state`, `awaited`, `status`, `message`."""
+        """List the daemon's running, waiting and recent jobs.
+
+        Returns
+        -------
+        list of dict
+            For each job: its id `job`, its `state`, the agents that are `awaited`, and once it has
+            ended its `status` and `message`.
+        """
         return list(self._request("jobs"))
 
     def regroup(self, without: str | Iterable[str] = ()) -> list[str]:
-        """Admit the daemons that wait, let those named go, and return the sorted members."""
+        """Admit the daemons that wait to join, and let the named members go.
+
+        Parameters
+        ----------
+        without : str or iterable of str, optional
+            The members to drop.
+
+        Returns
+        -------
+        list of str
+            The sorted names of the new members.
+        """
         return list(self._request("regroup", without=sorted(as_names(without, "without"))))
 
     def status(self, *, whole: bool = False) -> dict[str, Any]:
-        """As `dcg-net status --json`. With `whole`, `unreachable` comes from asking each member."""
+        """Ask for the daemon's state, its neighbors and its progress.
+
+        Parameters
+        ----------
+        whole : bool, default False
+            Ask every member too. Those that do not answer are listed in `unreachable`.
+
+        Returns
+        -------
+        dict
+            What `dcg-net status --json` prints.
+        """
         return dict(self._request("whole" if whole else "status"))
 
     def _request(self, wants: str, **fields: Any) -> Any:

@@ -41,19 +41,28 @@ _WORTH_REFINING = ("converged", "stagnated")
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Portable):
-    """The fused `theta`, its distance `error` from the least-squares estimate, and the `result`."""
+    """What `fuse` returns.
+
+    Attributes
+    ----------
+    theta : ndarray
+        The estimate θ, which is the same at every sensor.
+    error : float
+        Its distance ‖θ − θ*‖₂ from the least-squares estimate θ* of all measurements.
+    rounds : int
+        How many Schur systems were solved.
+    result : Result
+        All those solves together. Its status also covers θ, and its `x` holds the multipliers.
+    """
 
     theta: Vector
-    """The same on every sensor."""
     error: float
-    """‖θ − θ*‖₂, where θ* is the least-squares estimate from all measurements."""
     rounds: int
-    """How many Schur systems were solved."""
     result: Result
-    """All rounds together. Its status also judges θ, and its `x` holds the multipliers."""
 
     @property
     def converged(self) -> bool:
+        """Whether the last solve converged, and ‖θ − θ*‖₂ ≤ max(rtol·‖θ‖₂, atol)."""
         return self.result.converged
 
 
@@ -71,9 +80,41 @@ async def fuse(
 ) -> Estimate:
     """Estimate θ from this sensor's y = Mθ + noise, together with all the other sensors.
 
-    `edges` is the whole topology, as pairs of agents' names. `x0` is a starting θ, or all the
-    multipliers, and must be the same everywhere. The other arguments are those of `solve`.
-    Converged means that the last solve did, and that ‖θ − θ*‖₂ ≤ max(rtol·‖θ‖₂, atol).
+    Parameters
+    ----------
+    agent : Agent
+        A running agent, whose name is this sensor's in `edges`.
+    M : array_like
+        A row for each measurement, and a column for each parameter. It may have fewer rows than
+        columns, as long as all sensors together determine θ.
+    y : array_like
+        This sensor's measurements.
+    edges : iterable of pairs of str
+        The whole topology, as pairs of agents' names.
+    x0 : array_like, optional
+        A starting θ, or all the multipliers. It must be the same at all sensors.
+    step : int, optional
+        The loop's step, which never decreases. Calls pair only within one step.
+    deadline : float, optional
+        Seconds from the call. The earliest of the agents' deadlines holds for all.
+    **options
+        The solver options of `SolverKeywords`, such as `rtol` and `relay`.
+
+    Returns
+    -------
+    Estimate
+        The least-squares estimate from all measurements. Check `converged`.
+
+    Raises
+    ------
+    InputError
+        If the input is unusable, here or at another agent.
+    SwarmError
+        If an agent is lost or does not come. A `StepMissed` if the call is too late for its step.
+
+    Examples
+    --------
+    >>> estimate = await fuse(agent, M, y, edges=[("north", "south")])
     """
     with whole_call(agent, "fuse", step, deadline) as caller:
         return await _fuse(caller, M, y, edges, x0, options)

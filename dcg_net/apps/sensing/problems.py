@@ -23,14 +23,24 @@ MAX_ENTRIES = 2**28
 
 @dataclass(frozen=True, eq=False)
 class SensorProblem:
-    """Every sensor's (Mᵢ, yᵢ) by name, the edges between sensors, and the true θ."""
+    """A generated sensor-fusion problem, as `sensor_problem` returns it.
+
+    Attributes
+    ----------
+    data : dict
+        Each sensor's matrix Mᵢ and measurements yᵢ, as a pair, by name.
+    edges : list of tuple
+        The pairs of sensors that are neighbors.
+    theta : ndarray
+        The true θ, from which the measurements were drawn.
+    """
 
     data: dict[str, tuple[Matrix, Vector]]
     edges: list[tuple[str, str]]
     theta: Vector
 
     def blocks(self) -> list[Block]:
-        """The paper's Schur system: Sᵢ = Aᵢ(MᵢᵀMᵢ)⁻¹Aᵢᵀ and sᵢ = −Aᵢ(MᵢᵀMᵢ)⁻¹Mᵢᵀyᵢ."""
+        """Return the paper's Schur system: Sᵢ = Aᵢ(MᵢᵀMᵢ)⁻¹Aᵢᵀ and sᵢ = −Aᵢ(MᵢᵀMᵢ)⁻¹Mᵢᵀyᵢ."""
         network = Network(self.data, self.edges)
         couplings = {name: network.coupling(name, self.theta.size) for name in self.data}
         _require_room(sum(coupling.indices.size**2 for coupling in couplings.values()), "blocks")
@@ -48,7 +58,7 @@ class SensorProblem:
         return blocks
 
     def least_squares(self) -> Vector:
-        """The estimate that one machine with all the measurements would compute."""
+        """Return the estimate that one machine with all the measurements would compute."""
         M, y = (np.concatenate(parts) for parts in zip(*self.data.values(), strict=True))
         return np.asarray(np.linalg.lstsq(M, y)[0], dtype=np.float64)
 
@@ -63,11 +73,36 @@ def sensor_problem(
     noise: float = 1e-3,
     seed: int = 0,
 ) -> SensorProblem:
-    """Draw Mᵢ uniformly from [0, 1], a standard normal θ, and noise of deviation `noise`.
+    """Generate the paper's sensor-fusion problem, yᵢ = Mᵢθ + noise at the nodes of a graph.
 
-    `topology` is a graph file or a shape: "path", "star", "weak" or "strong" (a ring with chords,
-    1.3 or 2.5 edges a sensor, the same for every seed), or "random" (1.5 edges a sensor). A shape
-    has ten sensors unless `sensors` says otherwise.
+    The entries of Mᵢ are uniform on [0, 1], and θ is standard normal.
+
+    Parameters
+    ----------
+    topology : str or path
+        A graph file, or a shape: "path", "star", "random", "weak" or "strong". The last two are
+        rings with chords, which are the same for every seed.
+    sensors : int, optional
+        The number of sensors in a shape. The default is 10.
+    edges : int, optional
+        The number of its edges. The default is 1.3 a sensor if it is "weak", 2.5 if "strong", and
+        1.5 if "random".
+    measurements, parameters : int, default 10
+        The numbers of rows and of columns in each Mᵢ.
+    noise : float, default 1e-3
+        The noise's standard deviation.
+    seed : int, default 0
+        Fixes the data and the "random" graph.
+
+    Returns
+    -------
+    SensorProblem
+        The measurements, the graph and the true θ.
+
+    Examples
+    --------
+    >>> len(sensor_problem("weak").edges)
+    13
     """
     for option, value, least in (
         ("measurements", measurements, 1),

@@ -34,17 +34,46 @@ class NLPData(PartData):
 
 
 class NLP(Part[NLPData]):
-    """One agent's part of
+    """One agent's part of a smooth nonlinear program, which need not be convex.
+
+    The whole problem, with each constraint's multiplier in a `Solution`, is:
 
         minimize    Σ fᵢ(xᵢ)
-        subject to  lower ≤ gᵢ(xᵢ) ≤ upper    | κᵢ
+        subject to  lower ≤ gᵢ(xᵢ) ≤ upper    | kappa
                     lb ≤ xᵢ ≤ ub              | z_box
-                    Σ Aᵢxᵢ = Σ bᵢ             | λ
+                    Σ Aᵢxᵢ = Σ bᵢ             | lam
 
-    `cost(x)` is fᵢ and `gradient(x)` its gradient; `constraints(x)` is gᵢ and `jacobian(x)` its
-    Jacobian. With neither `lower` nor `upper`, gᵢ = 0. `hessian(x, kappa)` is the Hessian of
-    fᵢ + κᵢᵀgᵢ or an approximation of it, and is taken by finite differences if left out. `x0` is
-    the starting point. The other arguments are as in a `QP`.
+    The callbacks run on a thread of the agent's, never two at once. For a CasADi model, use
+    `NLP.from_casadi`.
+
+    Parameters
+    ----------
+    x0 : array_like
+        The starting point.
+    cost, gradient : callable
+        `cost(x)` is fᵢ, and `gradient(x)` its gradient.
+    hessian : callable, optional
+        `hessian(x, kappa)` is the Hessian of fᵢ + κᵢᵀgᵢ, or an approximation such as
+        Gauss-Newton's. Without it, the Hessian is taken by finite differences.
+    constraints, jacobian : callable, optional
+        `constraints(x)` is gᵢ, and `jacobian(x)` its Jacobian, dense or sparse.
+    A, b : array_like, optional
+        This agent's terms of the coupling rows. The bᵢ are added up.
+    indices : array_like of int, optional
+        Which of the swarm's coupling rows those of `A` and `b` are. Without it, give all rows.
+    lb, ub : array_like, optional
+        The bounds of x. One that is left out is infinite.
+    lower, upper : array_like, optional
+        The limits of gᵢ. With neither, gᵢ = 0. With one, the other is infinite.
+    at_most : bool or array_like of bool, optional
+        True, or a mask, for the coupling rows that are ≤. All holders of a row must say the same.
+    shared : dict, optional
+        From names to one or more positions in x. All agents that use a name get the same values
+        there.
+
+    Examples
+    --------
+    >>> nlp = NLP(x0=[1.0], cost=lambda x: x[0] ** 4, gradient=lambda x: 4 * x**3, shared={"y": 0})
     """
 
     _model: "Model | None" = None
@@ -105,10 +134,37 @@ class NLP(Part[NLPData]):
         indices: Any = None,
         at_most: Any = None,
     ) -> "NLP":
-        """From what `casadi.nlpsol` takes: a dict with x, f, and perhaps g and p.
+        """Make a part from what `casadi.nlpsol` takes, with exact and sparse derivatives.
 
-        With neither `lbg` nor `ubg`, g = 0, where `nlpsol` would leave g free. The derivatives are
-        exact and sparse.
+        It needs the extra `casadi`.
+
+        Parameters
+        ----------
+        model : dict
+            The symbol "x" and the cost "f", and perhaps constraints "g" and parameters "p".
+        x0 : array_like, optional
+            The starting point. The default is zero.
+        lbx, ubx : array_like, optional
+            The bounds of x. One that is left out is infinite.
+        lbg, ubg : array_like, optional
+            The limits of g. With neither, g = 0, where `nlpsol` would leave g free.
+        p : array_like, optional
+            The parameters' values.
+        shared : dict, optional
+            From names to one or more positions in x, as for an `NLP`.
+        A, b, indices, at_most : array_like, optional
+            The coupling rows, as for an `NLP`.
+
+        Returns
+        -------
+        NLP
+            A part that `with_parameters` can give other values.
+
+        Examples
+        --------
+        >>> x, p = casadi.SX.sym("x", 2), casadi.SX.sym("p", 2)
+        >>> model = {"x": x, "p": p, "f": casadi.sumsqr(x - p), "g": casadi.sumsqr(x)}
+        >>> nlp = NLP.from_casadi(model, x0=[1, 1], lbg=1, p=[0.3, 0.6], shared={"height": 1})
         """
         from dcg_net.apps.modeling.casadi import Model
 
@@ -138,7 +194,26 @@ class NLP(Part[NLPData]):
         ubg: Any = None,
         x0: Any = None,
     ) -> "NLP":
-        """The same CasADi model with other values. The rest stays, and nothing is compiled."""
+        """Return the same CasADi model with other values, without compiling it again.
+
+        It is for a part that `from_casadi` made. What is left out stays as it is.
+
+        Parameters
+        ----------
+        p : array_like, optional
+            The parameters' values.
+        lbx, ubx : array_like, optional
+            The bounds of x.
+        lbg, ubg : array_like, optional
+            The limits of g.
+        x0 : array_like, optional
+            The starting point.
+
+        Returns
+        -------
+        NLP
+            A part that shares this one's compiled functions.
+        """
         if self._model is None:
             raise InputError("with_parameters is for an NLP that from_casadi made.")
         changes: dict[str, Any] = self._model.vectors(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)

@@ -38,23 +38,57 @@ class QPData(PartData):
 
 
 class QP(Part[QPData], Portable):
-    """One agent's part of
+    """One agent's part of a convex quadratic or linear program.
+
+    The whole problem, with each constraint's multiplier in a `Solution`, is:
 
         minimize    Σ ½ xᵢᵀBᵢxᵢ + cᵢᵀxᵢ
-        subject to  Gᵢxᵢ = eᵢ                  | κᵢ
+        subject to  Gᵢxᵢ = eᵢ                  | kappa
                     lower ≤ Fᵢxᵢ ≤ upper       | z
                     lb ≤ xᵢ ≤ ub               | z_box
-                    Σ Aᵢxᵢ + (Σ Dᵢ)λ = Σ bᵢ    | λ
+                    Σ Aᵢxᵢ + (Σ Dᵢ)λ = Σ bᵢ    | lam
 
-    `shared` maps names to positions in x, where all agents that use a name get the same values.
-    `indices` says which coupling constraints the rows of `A`, `b` and `D` stand for. Without it,
-    they have a row for every one. `at_most` is True, or a mask, for those that are ≤. `D` is
-    negative semi-definite, and softens the coupling. A limit that is left out is infinite, and
-    anything else zero.
+    Matrices may be sparse, and one number may stand for all entries of a limit. A limit that is
+    left out, or of magnitude 1e19 or more, is infinite. Anything else that is left out is zero.
+
+    Parameters
+    ----------
+    B : array_like or sparse array, optional
+        The cost's symmetric Hessian. Leave it out for a linear program.
+    c : array_like, optional
+        The cost's linear term.
+    G, e : array_like, optional
+        This agent's own equalities, Gx = e.
+    A, b : array_like, optional
+        This agent's terms of the coupling rows. The bᵢ are added up, so give each right-hand side
+        at one agent only.
+    D : array_like, optional
+        This agent's negative semi-definite term of D, which softens the coupling. D = −I/μ turns it
+        into the penalty ½μ‖Σ Aᵢxᵢ − b‖².
+    indices : array_like of int, optional
+        Which of the swarm's coupling rows those of `A`, `b` and `D` are. Without it, give all rows.
+    lb, ub : array_like, optional
+        The bounds of x.
+    F, lower, upper : array_like, optional
+        This agent's own inequalities, lower ≤ Fx ≤ upper. Equal limits make an equality.
+    at_most : bool or array_like of bool, optional
+        True, or a mask, for the coupling rows that are ≤. All holders of a row must say the same.
+    shared : dict, optional
+        From names to one or more positions in x. All agents that use a name get the same values
+        there. Their costs are added up, and the tightest of their bounds hold.
+
+    Attributes
+    ----------
+    variables : ndarray or None
+        In a part that `split_qp` made, the positions of its x in the whole problem's.
+
+    Examples
+    --------
+    >>> QP(B=[[1.0]], lb=0, ub=1.5, A=[[1.0]])
+    <QP of 1 variable, 0 local and 1 coupling constraints>
     """
 
     variables: Indices | None = None
-    """Of a part that `split_qp` made: where its x stands in the whole problem's."""
 
     def __init__(
         self,
@@ -118,7 +152,29 @@ class QP(Part[QPData], Portable):
         lower: Any = None,
         upper: Any = None,
     ) -> "QP":
-        """The same matrices with other vectors, without checking or copying the matrices again."""
+        """Return a QP with other vectors, without checking or copying the matrices again.
+
+        A vector that is left out stays as it is.
+
+        Parameters
+        ----------
+        c : array_like, optional
+            The cost's linear term.
+        e : array_like, optional
+            The right-hand side of Gx = e.
+        b : array_like, optional
+            This agent's term of the coupling rows' right-hand side. It must be zero in the rows
+            that this agent does not hold.
+        lb, ub : array_like, optional
+            The bounds of x.
+        lower, upper : array_like, optional
+            The limits of Fx.
+
+        Returns
+        -------
+        QP
+            A part that shares this one's matrices.
+        """
         data, other = self._data, copy.copy(self)
         given = {"c": c, "e": e, "lb": lb, "ub": ub, "lower": lower, "upper": upper}
         changes: dict[str, Any] = {}

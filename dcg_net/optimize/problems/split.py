@@ -21,7 +21,35 @@ LONG_ROW = 200
 
 
 def split_qp(P: Any, q: Any, A: Any, l: Any, u: Any, agents: int) -> dict[str, QP]:  # noqa: E741
-    """Split: minimize ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u. A part's `variables` places its x."""
+    """Split "minimize ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u" into one part for each agent.
+
+    Parameters
+    ----------
+    P : array_like, sparse array or None
+        The cost's symmetric Hessian, with both triangles. None for a linear program.
+    q : array_like
+        The cost's linear term.
+    A : array_like, sparse array or None
+        The constraints' rows. One with a single entry becomes a bound.
+    l, u : array_like or None
+        The rows' limits. None is infinite, and equal limits make an equality.
+    agents : int
+        The number of parts, which is at most the number of variables.
+
+    Returns
+    -------
+    dict
+        From names to QPs, as `launch_qp` takes it. A part's `variables` places its x.
+
+    Examples
+    --------
+    >>> parts = split_qp(np.eye(2), [0, 0], [[1, 1]], l=2, u=2, agents=2)
+    >>> x = np.zeros(2)
+    >>> for name, solution in launch_qp(parts).items():
+    ...     x[parts[name].variables] = solution.x
+    >>> x.round(6)
+    array([1., 1.])
+    """
     q = as_vector(q, "q")
     n, agents = q.size, as_whole(agents, "agents", 1, 2**31)
     P = sparse.csr_array((n, n) if P is None else as_symmetric(P, "P", symbol="P"))
