@@ -5,10 +5,11 @@ import concurrent.futures
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from types import TracebackType
-from typing import Any, NoReturn, Self, TypeVar, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
+from dcg_net.agent.blocking import CallThread
 from dcg_net.agent.counted import always_counted, counted_with_a_step
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.jobs.work import Share, Sum, Work
@@ -31,6 +32,8 @@ T = TypeVar("T")
 
 class Agent:
     """One member of a swarm, for use with `async with`. The arguments are `dcg-net agent`'s.
+
+    A program without asyncio uses a plain `with`, and makes its calls through `run`.
 
     Every agent of the swarm must make the same calls in the same order. In a loop, give each call
     its `step`: calls then pair only within one step, and one that comes too late raises
@@ -63,6 +66,7 @@ class Agent:
         )
         self._running: tuple[Node, asyncio.AbstractEventLoop] | None = None
         self._grace = 0.0
+        self._calls = CallThread(self.name)
 
     @property
     def name(self) -> str:
@@ -126,10 +130,58 @@ class Agent:
         """
         return await Caller(self, step, deadline).regroup(as_names(without, "without"))
 
-    def __enter__(self) -> NoReturn:
-        raise TypeError("An Agent needs `async with`. For a plain `with`, use a Swarm.")
+    def run(self, call: Coroutine[Any, Any, T]) -> T:
+        """Make a call without `await`: block until it ends, and return its result.
 
-    def __exit__(self, *_: object) -> None: ...
+        It works on any thread, and also where an event loop is running, as in a notebook. Ctrl-C
+        cancels the call and raises `KeyboardInterrupt`. The agent can then make further calls.
+
+        Parameters
+        ----------
+        call : coroutine
+            What would otherwise be awaited, such as `solve_qp(agent, qp)`.
+
+        Returns
+        -------
+        object
+            What the call returns. What it raises is raised here.
+
+        Examples
+        --------
+        >>> with Agent("north", 1) as agent:
+        ...     agent.run(agent.sum([2.0]))
+        array([2.])
+        """
+        if not isinstance(call, Coroutine):
+            raise InputError(
+                f"run takes a call such as agent.solve(block), not a {type(call).__name__}. "
+                "To make several at once, gather them inside an `async def`."
+            )
+        try:
+            self._parts()
+        except InputError:
+            call.close()
+            raise
+        return self._calls.run(call)
+
+    def __enter__(self) -> Self:
+        was_running = self._running
+        try:
+            with contextlib.closing(CallThread(self.name)) as thread:
+                return thread.run(self.__aenter__())
+        except BaseException as error:
+            if self._running and not was_running:  # Ctrl-C came just as it had started
+                self.__exit__(type(error), error, None)
+            raise
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        with contextlib.closing(CallThread(self.name)) as thread:
+            thread.run(self.__aexit__(kind, error, traceback))
 
     async def __aenter__(self) -> Self:
         if self._running:
@@ -183,11 +235,14 @@ class Agent:
 
         closed = asyncio.run_coroutine_threadsafe(close(), loop)
         closed.add_done_callback(lambda _: loop.call_soon_threadsafe(loop.stop))
-        await asyncio.shield(asyncio.wrap_future(closed))
+        try:
+            await asyncio.shield(asyncio.wrap_future(closed))
+        finally:
+            self._calls.close()
 
     def _parts(self) -> tuple[Node, asyncio.AbstractEventLoop]:
         if self._running is None:
-            raise InputError("This agent is not running. Use it as `async with Agent(...)`.")
+            raise InputError("This agent is not running. Use it inside `with` or `async with`.")
         return self._running
 
     def _forfeit(self, step: Any) -> None:

@@ -234,11 +234,6 @@ async def test_different_calls_are_named():
             assert "calls differ: sum at a1, but solve at a0" in str(error)
 
 
-def test_a_plain_with_is_told_what_to_write():
-    with pytest.raises(TypeError, match="async with"), Agent("north", agents=1):
-        pass
-
-
 async def test_a_failed_swarm_hands_back_the_starting_point():
     async with Agent("north", agents=2, patience=0.2) as north:
         with pytest.raises(SwarmError, match=r"Only 1 of 2 .*north") as failure:
