@@ -169,3 +169,12 @@ def test_households_cost_what_ipopt_finds(tmp_path, options):
     assert output.startswith("converged")
     assert ours == pytest.approx(central, rel=1e-6)
     assert (tmp_path / "day.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_households_in_cvxpy_cost_what_clarabel_finds(tmp_path):
+    output = run("households_cvxpy.py", "--households", "4", "--plot", tmp_path / "day.png")
+    ours, central = np.array(re.findall(r"\d+\.\d{6}", output), float).reshape(3, 2).T
+    assert output.count("converged") == 3
+    assert_allclose(ours, central, rtol=1e-6)
+    assert (tmp_path / "day.png").read_bytes().startswith(b"\x89PNG")

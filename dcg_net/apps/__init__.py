@@ -7,6 +7,8 @@ from dcg_net.lazy import lazy_names
 if TYPE_CHECKING:
     from dcg_net.apps.control.mpc import MPC
     from dcg_net.apps.control.plan import Plan
+    from dcg_net.apps.modeling.cvxpy import solve_cvxpy
+    from dcg_net.apps.modeling.opti import solve_opti
     from dcg_net.apps.optimization import launch_qp, solve_nlp, solve_qp
     from dcg_net.apps.sensing.fusion import Estimate, fuse
     from dcg_net.apps.sensing.problems import SensorProblem, sensor_problem
@@ -30,7 +32,9 @@ __all__ = [
     "fuse",
     "launch_qp",
     "sensor_problem",
+    "solve_cvxpy",
     "solve_nlp",
+    "solve_opti",
     "solve_qp",
     "split_qp",
 ]
@@ -42,6 +46,8 @@ __getattr__ = lazy_names(
         "control.mpc": "MPC",
         "control.plan": "Plan",
         "sensing.fusion": "Estimate fuse",
+        "modeling.cvxpy": "solve_cvxpy",
+        "modeling.opti": "solve_opti",
         "optimization": "launch_qp solve_nlp solve_qp",
         ".optimize.problems.nlp": "NLP",
         ".optimize.problems.qp": "QP",

@@ -91,7 +91,7 @@ class NLP(Part[NLPData]):
     @classmethod
     def from_casadi(
         cls,
-        model: Mapping[str, Any],
+        model: "Mapping[str, Any] | Model",
         *,
         x0: Any = None,
         lbx: Any = None,
@@ -112,7 +112,7 @@ class NLP(Part[NLPData]):
         """
         from dcg_net.apps.modeling.casadi import Model
 
-        compiled = Model(model)
+        compiled = model if isinstance(model, Model) else Model(model)
         common = common_fields(compiled.n, (None, None), A, b, None, indices, at_most, shared)
         given = compiled.vectors(x0=x0, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
         has_limits = "lower" in given or "upper" in given

@@ -26,6 +26,8 @@ class QPData(PartData):
     upper: Vector
     matrices: int
     """A digest of them all, and of the ties."""
+    constant: float = 0.0
+    """Of the cost. It is reported, and no method or test depends on it."""
     linearized_at: Vector | None = None
     """If it is an NLP's convex model. Its constants are then remainders, which tell no sizes."""
 
@@ -140,6 +142,13 @@ class QP(Part[QPData], Portable):
     def _attributes(self) -> dict[str, Any]:
         """A subclass's own attributes do not reach a daemon."""
         return {"variables": self.variables, "_data": self._data}
+
+
+def with_constant(qp: QP, constant: float) -> QP:
+    """Return the same QP with a constant term in its cost, as a modeling language has it."""
+    other = copy.copy(qp)
+    other._data = replace(qp._data, constant=float(constant))
+    return other
 
 
 def _length(c: Any, matrices: dict[str, Any], bounds: dict[str, Any]) -> int:

@@ -52,6 +52,7 @@ class Quadratic:
 
     def __init__(self, run: Run, problem: Problem, matrices: Matrices, qp: QPData) -> None:
         self.run, self.problem, self.matrices, self.c = run, problem, matrices, qp.c
+        self._constant = qp.constant
         form = self.form = matrices.form
         self.vectors = np.array([np.zeros(form.size), *form.limits(problem)])
         """For each node its cost, its lower limit and its upper one."""
@@ -78,7 +79,7 @@ class Quadratic:
         Bx = M.B @ x
         curved, linear = float(x @ Bx) / 2, float(x @ c)
         terms = Terms(size, M.abs_J @ size, M.abs_B @ size, M.abs_J, abs(curved) + abs(linear), c)
-        at = Values(curved + linear, M.J @ x), Slopes(Bx + c, M.J), terms
+        at = Values(curved + linear + self._constant, M.J @ x), Slopes(Bx + c, M.J), terms
         return await residuals_at(self.run.comm, self.problem, point, at, units, self.run.tolerance)
 
 
