@@ -1,5 +1,8 @@
 """An error names the agent and the argument."""
 
+import subprocess
+import sys
+
 import casadi
 import numpy as np
 import pytest
@@ -73,3 +76,11 @@ async def test_a_bad_state_is_refused(state, cause):
     async with agents(1) as (agent,):
         with pytest.raises(InputError, match=cause):
             await integrator().control(agent, state)
+
+
+def test_without_casadi_only_its_use_is_refused():
+    code = "import sys; sys.modules['casadi'] = None\nfrom dcg_net.apps import *\n"
+    code += "MPC(x=0, u=0, horizon=1)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert "line 3" in done.stderr
+    assert "pip install 'dcg-net[casadi]'" in done.stderr

@@ -172,11 +172,15 @@ async def test_real_time_samples_reach_the_minimum_of_a_cost_that_is_not_convex(
 
 
 @MODES
-async def test_an_equality_couples_inputs(real_time):
+@pytest.mark.parametrize("kind", [casadi.SX, casadi.MX])
+async def test_an_equality_couples_inputs_to_numbers_and_parameters(kind, real_time):
+    x, u, p = kind.sym("x"), kind.sym("u"), kind.sym("p")
+    model = {"x": x, "u": u, "p": p, "next": x + u, "real_time": real_time}
     controllers = [
-        integrator(cost=weight * u**2, coupling={"load": u == load}, real_time=real_time)
-        for weight, load in ((1, 3), (2, 0))
+        integrator(cost=weight * u**2, coupling={"load": u == load}, **model)
+        for weight, load in ((1, 2), (2, p))
     ]
     async with agents(2) as swarm:
         for _ in range(2):
-            assert_allclose([p.u for p in await plans_of(controllers, swarm, [0, 0])], [[2], [1]])
+            plans = await plans_of(controllers, swarm, [0, 0], p=1)
+            assert_allclose([plan.u for plan in plans], [[2], [1]])

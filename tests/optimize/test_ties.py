@@ -200,3 +200,9 @@ def test_a_long_row_is_split_as_a_coupling_row():
 def test_split_bounds_that_exclude_one_another_are_infeasible():
     rows = [[1, 0], [2, 0]], [1, -np.inf], [np.inf, 1]
     assert optimize_whole(np.eye(2), [0, 0], *rows, 2)[1].status == "inconsistent"
+
+
+def test_each_agent_is_named_for_its_own_side_of_crossed_bounds():
+    parts = {"a": QP(c=[0, 0], lb=[0, 2], shared={"v": [0, 1]})}
+    parts["b"] = QP(c=[0, 0], ub=1, shared={"v": [0, 1]})
+    assert [s.conflicts for s in optimize(parts).values()] == [[("lb", 1)], [("ub", 1)]]

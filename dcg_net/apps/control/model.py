@@ -1,12 +1,13 @@
 """An agent's plant and cost, as checked functions of one stage."""
 
+import operator
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcg_net.apps.modeling.casadi import casadi, column
+from dcg_net.apps.modeling.casadi import casadi, column, sides_of
 from dcg_net.errors import InputError
 
 
@@ -21,7 +22,7 @@ class StageModel:
     """Each function takes the state, the input, the parameters and the reads, in that order."""
 
     def __init__(self, x: Any, u: Any, p: Any, reads: Mapping[Any, Any] | None) -> None:
-        self._kind = type(x)
+        self._kind: Any = type(x)
         if self._kind not in (casadi.SX, casadi.MX):
             raise InputError(f"x must be a CasADi symbol, SX or MX, not a {type(x).__name__}.")
         read = {k: self._symbol(v, f"reads[{k!r}]") for k, v in _named(reads, "reads").items()}
@@ -107,7 +108,7 @@ class StageModel:
             for piece in pieces:
                 if not any(map(piece.is_op, (casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ))):
                     raise _no_comparison(what)
-                differences.append(piece.dep(0) - piece.dep(1))
+                differences.append(operator.sub(*sides_of(piece)))
                 senses += [not piece.is_op(casadi.OP_EQ)] * piece.numel()
             found[name] = self.rows(differences, what), np.array(senses, bool)
         return found

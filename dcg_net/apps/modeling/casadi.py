@@ -4,6 +4,7 @@ import copy
 import logging
 import threading
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,18 @@ from dcg_net.optimize.problems.part import Slopes, Values
 from dcg_net.values.arrays import Matrix, Vector, as_numbers
 from dcg_net.values.names import counted
 
+
+class _Absent:
+    """Stands in for CasADi, so that only its use fails, and not `from dcg_net.apps import *`."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise InputError("from_casadi and MPC need CasADi: pip install 'dcg-net[casadi]'")
+
+
 try:
-    import casadi as casadi
+    casadi: Any = import_module("casadi")
 except ImportError:
-    raise InputError("from_casadi and MPC need CasADi: pip install 'dcg-net[casadi]'") from None
+    casadi = _Absent()
 
 SHORT = 1_000_000
 """Instructions, which take a few milliseconds. A function with fewer needs no thread."""
@@ -140,6 +149,15 @@ class Compiled:
 def column(kind: Any, value: Any) -> Any:
     pieces = map(_unwrapped, value if isinstance(value, list | tuple) else [value])
     return casadi.densify(casadi.vertcat(kind(0, 1), *(casadi.vec(kind(v)) for v in pieces)))
+
+
+def sides_of(comparison: Any) -> tuple[Any, Any]:
+    """Return the left and the right side. CasADi has turned a >= b into b <= a.
+
+    It has also turned an MX's x == 3 into 3 == x, which matters where sides are summed over agents.
+    """
+    left, right = comparison.dep(0), comparison.dep(1)
+    return (right, left) if comparison.is_op(casadi.OP_EQ) and left.is_constant() else (left, right)
 
 
 def numbers(value: Any, name: str, size: int) -> Vector | None:

@@ -18,7 +18,7 @@ try:
 except ImportError:
     raise InputError("solve_opti needs CasADi: pip install 'dcg-net[casadi]'") from None
 
-from dcg_net.apps.modeling.casadi import Compiled, Model, cause_of, column
+from dcg_net.apps.modeling.casadi import Compiled, Model, cause_of, column, sides_of
 
 DEPTH = 8
 """How far down two expressions are compared. It covers ties and constraints that a loop writes
@@ -129,13 +129,10 @@ class OptiModel:
 
 
 def _difference(name: Any, constraint: Any) -> Any:
-    """Return what is to be zero, or at most zero. CasADi has turned a >= b into b <= a."""
+    """Return what is to be zero, or at most zero."""
     if not (isinstance(constraint, casadi.MX) and _is_comparison(constraint)):
         raise ties.not_a_comparison(name)
-    left, right = constraint.dep(0), constraint.dep(1)
-    # It has also turned x == 3 into 3 == x. The sides are summed over agents, so that matters.
-    if constraint.is_op(casadi.OP_EQ) and left.is_constant():
-        left, right = right, left
+    left, right = sides_of(constraint)
     if _is_comparison(left) or _is_comparison(right):
         raise ties.not_affine(name)
     return left - right
