@@ -9,7 +9,7 @@ from hypothesis import settings
 # Before NumPy loads: spinning BLAS threads would starve the daemons under test.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-pytest_plugins = ["tests.daemons", "tests.commands", "tests.platforms"]
+pytest_plugins = ["tests.daemons", "tests.commands", "tests.platforms", "tests.proxies"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

@@ -1,8 +1,8 @@
 """A daemon's status as Prometheus metrics."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import get_args
+from collections.abc import Iterator, Mapping
+from typing import Any, get_args
 
 from dcg_net.agent.metrics_port import serving
 from dcg_net.agent.node import Node
@@ -43,19 +43,41 @@ class _Collector:
         self._node = node
 
     def collect(self) -> Iterator[Metric]:
-        status = self._node.status()
-        name = status["name"]
-        phase = GaugeMetricFamily("dcg_net_phase", "1 for the phase", labels=["agent", "phase"])
-        for known in get_args(Phase):
-            phase.add_metric([name, known], known == status["phase"])
-        yield phase
-        gauges = {key: len(status[key]) for key in ("members", "neighbors", "unreachable")}
-        gauges |= {key: status[key] for key in ("epoch", "iteration", "residual_norm")}
-        for kind, values in ((GaugeMetricFamily, gauges), (CounterMetricFamily, status["traffic"])):
+        status, meter = self._node.status(), self._node.meter
+        gauge, counter = GaugeMetricFamily, CounterMetricFamily
+        phases = {(known,): known == status["phase"] for known in get_args(Phase)}
+        yield self._family(gauge, "phase", "1 for the phase", phases, "phase")
+        gauges: dict[str, Any] = {
+            key: len(status[key]) for key in ("members", "neighbors", "unreachable")
+        }
+        plain = "epoch", "iteration", "residual_norm", "newton_step", "cost"
+        gauges |= {key: status[key] for key in plain}
+        gauges["computing_share"] = (status["last_job"] or {}).get("computing_share")
+        for kind, values in ((gauge, gauges), (counter, status["traffic"])):
             for key, value in values.items():
                 if value is not None:
-                    metric = kind(
-                        f"dcg_net_{key}", f"{key}, as in dcg-net status", labels=["agent"]
-                    )
-                    metric.add_metric([name], value)
-                    yield metric
+                    yield self._family(kind, key, f"{key}, as in dcg-net status", {(): value})
+        residuals = {(key,): value for key, value in status["residuals"].items()}
+        yield self._family(gauge, "kkt_residual", "Of the optimization", residuals, "residual")
+        yield self._family(counter, "jobs", "Ended jobs", dict(meter.outcomes), "kind", "status")
+        for key, what, total in (
+            ("newton_steps", "Newton steps of ended optimizations", meter.newton_steps),
+            ("job_seconds", "The time that ended jobs took", meter.seconds),
+            ("computing_seconds", "What of that this agent spent computing", meter.computing),
+        ):
+            yield self._family(counter, key, what, {(): total})
+
+    def _family(
+        self,
+        kind: type[GaugeMetricFamily | CounterMetricFamily],
+        name: str,
+        meaning: str,
+        samples: Mapping[Any, float | None],
+        *labels: str,
+    ) -> Metric:
+        """`samples` has the values by the tuple of their `labels`."""
+        family = kind(f"dcg_net_{name}", meaning, labels=["agent", *labels])
+        for texts, value in samples.items():
+            if value is not None:
+                family.add_metric([self._node.settings.name, *texts], value)
+        return family

@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import secrets
 import socket
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from dcg_net.agent.jobs.conductor import Conductor
 from dcg_net.agent.jobs.job import Call, Held
+from dcg_net.agent.jobs.meter import Meter
 from dcg_net.agent.jobs.regroup import Regroup
 from dcg_net.agent.jobs.solve import Keep, Solve
 from dcg_net.agent.jobs.work import Work
@@ -15,14 +17,14 @@ from dcg_net.agent.membership import events
 from dcg_net.agent.membership.membership import Membership
 from dcg_net.agent.serving.desk import Desk
 from dcg_net.agent.settings import AgentSettings
-from dcg_net.agent.status import describe_agent
+from dcg_net.agent.status import Reporter
 from dcg_net.net.limits import MAX_CLIENTS, MAX_OUTSIDERS, MAX_STRANGERS
 from dcg_net.net.log import Log
 from dcg_net.net.loop import allow_open_files
 from dcg_net.net.workers import Workers
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Solver
-from dcg_net.solvers.task import Progress, Task
+from dcg_net.solvers.task import Task
 
 T = TypeVar("T")
 
@@ -42,15 +44,15 @@ class Node:
         self.membership = Membership(
             settings, incarnation, secret, self.workers, self.log, self.desk.serve
         )
-        self.jobs = Conductor(self.membership, settings, self.log)
+        self.meter = Meter(self.workers.stopwatch, self.membership.neighborhood.traffic)
+        self.jobs = Conductor(self.membership, settings, self.log, self.meter)
         self.regroup = Regroup(self.membership, self.jobs, settings.patience)
         self.membership.listeners.append(self._handle)
         self._answered = asyncio.Event()
         self._solver = Solver()
         self.memories: dict[type, Any] = {}
         """What other kinds of work keep from job to job, by its type."""
-        self._progress = Progress()
-        """Of the latest solve."""
+        self._reporter = Reporter(self.membership, self.jobs, self.meter)
 
     async def start(self, listener: socket.socket | None = None) -> None:
         self._allow_open_files()
@@ -78,7 +80,6 @@ class Node:
         held = Held(kept.solve_id, kept) if kept and kept.block_id == work.digest.hex() else None
         task.progress.timed = call.deadline is not None
         outcome = self.jobs.begin(call, work, held, waited)
-        self._progress = task.progress
         outcome.add_done_callback(self._log_result)
         return outcome
 
@@ -109,7 +110,11 @@ class Node:
     def status(self) -> dict[str, Any]:
         server = self.desk.server
         differing = server.differing_options() if server else {}
-        return describe_agent(self.membership, self.jobs.job, self._progress, differing)
+        return self._reporter.status() | {"differing_options": differing}
+
+    def whole_status(self, done: Callable[[dict[str, Any]], None]) -> None:
+        """Ask every member, and give `done` this agent's status with what they have said."""
+        self._reporter.ask_all(lambda whole: done(self.status() | whole))
 
     async def _until(self, call: Call, outcome: asyncio.Future[T]) -> T:
         try:

@@ -24,12 +24,13 @@ except ImportError:
     raise InputError("Plotting needs matplotlib: pip install 'dcg-net[plot]'") from None
 
 SUFFIXES = (".png", ".svg", ".pdf")
+PANEL = 6.2, 4.6
+"""Width and height, in inches."""
 
 _MAX_LABELLED = 60
 _MAX_EXACT_LAYOUT = 300
 _MAX_DOTTED = 60
 _MAX_LABEL = 48
-_PANEL = 6.2, 4.6
 _RESIDUALS = {"primal": "Primal residual", "dual": "Dual residual", "gap": "Gap"}
 
 Report = Mapping[str, Any]
@@ -45,17 +46,26 @@ def plot_reports(
     convergence = any(report.get("history") for report in solves.values())
     progress = any(report.get("history") for report in optimizations.values())
     panels = convergence + graph
-    heights = [_PANEL[1]] * bool(panels) + [1.5 * _PANEL[1]] * progress
-    figure = Figure((_PANEL[0] * max(panels, 1.6 * progress), sum(heights)), layout="constrained")
+    heights = [PANEL[1]] * bool(panels) + [1.5 * PANEL[1]] * progress
+    figure = new_figure(PANEL[0] * max(panels, 1.6 * progress), sum(heights))
     rows = figure.add_gridspec(len(heights), height_ratios=heights)
     if panels:
         axes = iter(figure.add_subfigure(rows[0]).subplots(1, panels, squeeze=False)[0])
         if convergence:
             _draw_histories(next(axes), solves)
         if graph:
-            _draw_swarm(next(axes), swarm_graph(reports.values()))
+            draw_swarm(panel := next(axes), swarm_graph(reports.values()))
+            add_graph_legend(panel)
     if progress:
         _draw_progress(figure.add_subfigure(rows[-1]), optimizations)
+    save(figure, path)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure((width, height), layout="constrained")
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     suffix = check_suffix(path, SUFFIXES)
     with atomic_write(path) as file, matplotlib.rc_context({"svg.fonttype": "none"}):
         figure.savefig(file, format=suffix[1:], dpi=120)
@@ -190,7 +200,11 @@ def _finite(arrays: Sequence[Vector]) -> Vector:
     return values[np.isfinite(values)]
 
 
-def _draw_swarm(axes: Axes, places: Mapping[str, Mapping[str, Any]]) -> None:
+def draw_swarm(axes: Axes, places: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Draw agents with their `neighbors` and `parent`, and return their positions.
+
+    One with no parent is a root, unless its `is_root` says otherwise.
+    """
     graph = networkx.Graph()
     graph.add_nodes_from(sorted(places))
     tree = [(name, str(place["parent"])) for name, place in places.items() if place.get("parent")]
@@ -206,7 +220,9 @@ def _draw_swarm(axes: Axes, places: Mapping[str, Mapping[str, Any]]) -> None:
         segments = [(at[a], at[b]) for a, b in edges]
         width *= 1 if small else 0.4
         axes.add_collection(LineCollection(segments, colors=color, linewidths=width, label=label))
-    roots = [name for name, place in places.items() if not place.get("parent")]
+    roots = [
+        name for name, place in places.items() if place.get("is_root", not place.get("parent"))
+    ]
     for names, color, title in ((list(graph), "tab:blue", None), (roots, "tab:orange", "root")):
         if names:
             x, y = np.array([at[name] for name in names]).T
@@ -215,7 +231,7 @@ def _draw_swarm(axes: Axes, places: Mapping[str, Mapping[str, Any]]) -> None:
         axes.annotate(
             name,
             at[name],
-            (0, 7),
+            (0, 10),
             textcoords="offset points",
             ha="center",
             fontsize=8,
@@ -225,7 +241,11 @@ def _draw_swarm(axes: Axes, places: Mapping[str, Mapping[str, Any]]) -> None:
     axes.margins(0.1)
     axes.set_axis_off()
     axes.set_title(counted(len(graph), "agent"))
-    axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3)
+    return at
+
+
+def add_graph_legend(axes: Axes) -> None:
+    axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, borderpad=1)
 
 
 def layout(graph: Any) -> dict[str, Any]:

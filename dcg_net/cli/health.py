@@ -11,6 +11,7 @@ from typing import Any
 
 from dcg_net.agent.serving.client import Client
 from dcg_net.cli.rows import describe_traffic, show_rows
+from dcg_net.cli.status_tables import describe_figures, show_whole
 from dcg_net.errors import InputError, SwarmError
 from dcg_net.values.names import listing, printable
 
@@ -51,13 +52,15 @@ def check(
         print(dumps(status))
     else:
         _show(status)
+        if whole:
+            show_whole(status)
     if whole:
         _require_whole(status)
 
 
 def _show(status: dict[str, Any]) -> None:
     print(printable(f"{status['name']} at {status['address']}: {status['phase']}"))
-    norm, depth = status["residual_norm"], status["depth"]
+    depth = status["depth"]
     above = f"below {status['parent']} at depth {depth}" if status["parent"] else "the root"
     below = f", above {listing(status['children'])}" if status["children"] else ""
     present = [name for name in status["members"] if name not in status["unreachable"]]
@@ -71,8 +74,7 @@ def _show(status: dict[str, Any]) -> None:
             "tree": "" if depth is None else above + below,
             "epoch": status["epoch"],
             "step": "" if status["step"] is None else status["step"],
-            "iteration": status["iteration"],
-            "residual": "" if norm is None else f"{norm:.3g}",
+            **describe_figures(status),
             "traffic": describe_traffic(status["traffic"]),
         }
     )

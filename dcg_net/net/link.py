@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dcg_net.net.connection import Connection
 from dcg_net.net.frames import LENGTH, ROUND_AT, SOLVER_MARK, ProtocolError, read_solver_frame
 from dcg_net.net.limits import MAX_FRAME_BYTES, MAX_QUEUED_FRAMES, MAX_UNSENT_BYTES
-from dcg_net.net.messages import Hello, Message, Ping, Probe, read_message
+from dcg_net.net.messages import Echo, Hello, Message, Ping, Probe, read_message
 
 PING, _PROBE = Ping().frame(), Probe().frame()
 
@@ -31,6 +31,8 @@ class Link:
         self.silence = 0.0
         self.probed_at: float | None = None
         """Since when a probe has gone unanswered."""
+        self.on_echo: Callable[[Echo], None] | None = None
+        """Gets the peer's replies to echoes."""
         self._on_message = on_message
         self._piled_up = 0
         self._openings: dict[int, bytes] = {}
@@ -81,8 +83,12 @@ class Link:
                 self.probed_at = None
             elif frame == _PROBE:
                 self.tell(PING)
-            else:
-                self._on_message(self, read_message(frame))
+            elif not isinstance(message := read_message(frame), Echo):
+                self._on_message(self, message)
+            elif not message.is_reply:
+                self.tell(Echo(serial=message.serial, is_reply=True).frame())
+            elif self.on_echo:
+                self.on_echo(message)
             return
         # Gossip goes ahead of the frames that rest on it, so another tag is an earlier epoch's.
         if read_solver_frame(frame)[0] != self.tag:

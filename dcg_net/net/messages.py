@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 import msgpack
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
+from dcg_net.net.fields import Name, Number
 from dcg_net.net.frames import VERSION, ProtocolError, framed, read_control_frame
 from dcg_net.net.limits import MAX_MEMBERS, MAX_PENDING_JOBS
+from dcg_net.net.member_status import MemberStatus
 
-Name = Annotated[str, Field(min_length=1, max_length=255, pattern=r"^\P{Cc}*$")]
-Number = Annotated[int, Field(ge=0, lt=2**63)]
 Text = Annotated[str, Field(max_length=2**16)]
 Step = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 JobKey = tuple[Step, Number, Number]
@@ -111,6 +111,14 @@ class Probe(Message):
     """Asks for a Ping at once."""
 
     kind: Literal["probe"] = "probe"
+
+
+class Echo(Message):
+    """Is sent back at once, so that its sender can time the link."""
+
+    kind: Literal["echo"] = "echo"
+    serial: Number
+    is_reply: bool = False
 
 
 class Gossip(Message):
@@ -307,6 +315,8 @@ class Census(Notice):
 
     kind: Literal["census"] = "census"
     serial: Number
+    detailed: bool = False
+    """Each is to measure its links first, and to answer with its status."""
 
 
 class Present(Message):
@@ -315,6 +325,10 @@ class Present(Message):
     kind: Literal["present"] = "present"
     serial: Number
     name: Name
+    status: MemberStatus | None = None
+
+    def frame(self) -> bytes:
+        return framed(msgpack.packb(self.model_dump()))
 
 
 class Request(Message):
@@ -332,7 +346,7 @@ class Parcel(Message):
 
 _ANY: TypeAdapter[Any] = TypeAdapter(
     Annotated[
-        Hello | Adopt | Refusal | Ping | Probe | Gossip | Bye | Request | Parcel
+        Hello | Adopt | Refusal | Ping | Probe | Echo | Gossip | Bye | Request | Parcel
         | Stop | RollCall | Absent | GroupRows | Bulletin | Census | Present
         | Decision | Knock | Welcome | Ballot | Vote,
         Field(discriminator="kind"),

@@ -59,16 +59,23 @@ class Communicator:
         """`progress` counts the job's linear iterations. `began` is a reading of the stopwatch."""
         self.net, self.progress, self._began = net, progress, began
         self.late = False
-        self.slowest = net.names[0]
-        """The agent that had computed longest at the last reduction."""
+        self.slowest, self.longest = net.names[0], 0.0
+        """The agent that had computed longest at the last reduction, and for how many seconds."""
         self._rank = net.names.index(net.overlap.name)
 
     async def reduce(self, *records: *Records, rider: Rider | None = None) -> tuple[*Records]:
-        computing = self.net.stopwatch.seconds - self._began
-        own = _Timing(self.progress.overdue > 0, [computing, self._rank])
+        own = _Timing(self.progress.overdue > 0, self.computed())
         reduced = await self.net.reduce(own, *records, rider=rider)
-        self.late, self.slowest = reduced[0].late, self.net.names[reduced[0].slowest[1]]
+        self.late = reduced[0].late
+        self.note_slowest(reduced[0].slowest)
         return reduced[1:]
+
+    def computed(self) -> list[Any]:
+        """This agent's seconds of computing, and its rank. Their maximum is for `note_slowest`."""
+        return [self.net.stopwatch.seconds - self._began, self._rank]
+
+    def note_slowest(self, greatest: list[Any]) -> None:
+        self.slowest, self.longest = self.net.names[greatest[1]], greatest[0]
 
     async def any(self, holds: object) -> bool:
         return (await self.reduce(Flag(bool(holds))))[0].anywhere

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.preconditioners.factor import MAX_DENSE
 from dcg_net.solvers.result import Status
-from dcg_net.values.names import counted, listing
+from dcg_net.values.names import counted, duration, listing
 
 SLOW = 10
 """From so many iterations on, a relay is worth mentioning."""
@@ -49,6 +49,11 @@ def relay_hint(options: SolverOptions, status: Status, steps: int, exact_relay: 
         f" With --relay {exact_relay} the elimination along the tree would be exact, and take "
         "about one iteration; agents then see entries that they do not hold."
     )
+
+
+def slowest_hint(name: str, seconds: float, agents: int) -> str:
+    """For the message of a deadline."""
+    return f" The agent that computed longest is {name}, for {duration(seconds)}." * (agents > 1)
 
 
 def row_warning(relative: float) -> str:

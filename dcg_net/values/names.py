@@ -57,6 +57,13 @@ def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
+def duration(seconds: float) -> str:
+    """To three digits, as in 0.21 ms, 40.5 ms or 1.2 s."""
+    if seconds < 0.9995:
+        return f"{round(1e3 * seconds, 3):.3g} ms"
+    return f"{seconds:.3g} s" if seconds < 999.5 else f"{seconds:,.0f} s"
+
+
 def numbered(count: int) -> list[str]:
     """Names for agents that have none, which sort in the order of their numbers."""
     return [f"agent{k:0{len(str(count - 1))}}" for k in range(count)]

@@ -15,12 +15,14 @@ from dcg_net.net.frames import (
 from dcg_net.net.handshake import Handshake, Identity
 from dcg_net.net.limits import MAX_HANDSHAKE_BYTES
 from dcg_net.net.link import Link
+from dcg_net.net.member_status import JobUsage, MemberStatus
 from dcg_net.net.messages import (
     Absent,
     Adopt,
     Bulletin,
     Bye,
     Census,
+    Echo,
     Gossip,
     GroupRows,
     Hello,
@@ -41,6 +43,20 @@ def hello(name, **changes):
     return Hello(name=name, **fields | changes)
 
 
+STATUS = MemberStatus(
+    phase="idle",
+    parent="north",
+    children=("east",),
+    depth=1,
+    kind="solve_qp",
+    iteration=4,
+    residual_norm=None,
+    newton_step=3,
+    cost=-1.5,
+    residuals={"primal": 1e-9, "dual": None},
+    last_job=JobUsage(seconds=2, computing=1, computing_share=0.5, global_sums=9, exchanges=1),
+    round_trips={"north": 1e-3, "east": None},
+)
 MESSAGES = [
     hello("south"),
     hello("east"),
@@ -56,6 +72,10 @@ MESSAGES = [
     Bulletin(name="south", incarnation=1, revision=1, lost=(("east", 2),), jobs=(7,)),
     Census(serial=1),
     Present(serial=1, name="south"),
+    Census(serial=2, detailed=True),
+    Present(serial=2, name="south", status=STATUS),
+    Echo(serial=3),
+    Echo(serial=3, is_reply=True),
     Probe(),
     Request(wants="status"),
     Parcel(content=b"\x80"),

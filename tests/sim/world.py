@@ -8,6 +8,7 @@ import random
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
+from unittest import mock
 
 import networkx as nx
 from scipy.sparse.linalg import aslinearoperator
@@ -73,7 +74,9 @@ class World(logging.Handler):
         logger.handlers, logger.propagate = [self], False
         logger.setLevel(logging.DEBUG)
         try:
-            self.loop.run(self._main(), until=self.time_limit())
+            # Agents tell one another how long they have computed, and a replay must be exact.
+            with mock.patch("dcg_net.solvers.stopwatch.perf_counter", self.loop.time):
+                self.loop.run(self._main(), until=self.time_limit())
         except Hang as hang:
             self.hang = hang
         finally:

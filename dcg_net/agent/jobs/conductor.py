@@ -14,6 +14,7 @@ from dcg_net.agent.jobs import absence
 from dcg_net.agent.jobs.absence import Absences, as_error
 from dcg_net.agent.jobs.agreement import Agreement, Behind, Refused
 from dcg_net.agent.jobs.job import Call, Held, Job, Move, Stage
+from dcg_net.agent.jobs.meter import Meter
 from dcg_net.agent.jobs.order import Key, Order
 from dcg_net.agent.jobs.timekeeper import Timekeeper
 from dcg_net.agent.jobs.work import Haste, NewIndices, Work
@@ -34,12 +35,14 @@ _BUSY = "This agent is already at a job. Await one call before the next."
 
 
 class Conductor:
-    def __init__(self, membership: Membership, settings: AgentSettings, log: Log) -> None:
+    def __init__(
+        self, membership: Membership, settings: AgentSettings, log: Log, meter: Meter
+    ) -> None:
         self.job: Job | None = None
         self.finished = False
         """Whether the last job has ended well."""
         self.calls_made = 0
-        self._membership, self._settings, self._log = membership, settings, log
+        self._membership, self._settings, self._log, self._meter = membership, settings, log, meter
         self._loop = asyncio.get_running_loop()
         self._call: Call | None = None
         self._order = Order()
@@ -63,6 +66,7 @@ class Conductor:
         agreement = Agreement(key, f"{call.kind} {work.terms}".lstrip())
         clock = self._time.clock_for(call, key)
         job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
+        self._meter.start(job)
         smooth, self.finished = self.finished, False
         if held:
             self._handle(events.Finished(membership.gossip.finished))
@@ -144,7 +148,7 @@ class Conductor:
     def retract(self) -> None:
         """Put the present job aside, here alone. The others wait on for it."""
         if job := self.job:
-            self._end(job)
+            self._end(job, None)
             job.outcome.cancel()
 
     def _take_up(self, call: Call, began: float) -> Key:
@@ -225,6 +229,7 @@ class Conductor:
         job.held = Held(solve_id, await job.work.perform(channel, facts, job.haste, solve_id))
         job.machine.must_take(Move.ANSWERED)
         if job.call.gathered:
+            self._meter.stop(job.held.value)  # the launcher's word may be long in coming
             self._time.answered(job)
             await outcome_of(self._loop.create_future())
         await channel.barrier()
@@ -281,7 +286,7 @@ class Conductor:
     def _finish(self, job: Job, _: None = None) -> None:
         assert job.held is not None
         self._membership.gossip.finished, self.finished = job.held.solve_id, True
-        self._end(job, goes_on=bool(job.call.kind))
+        self._end(job, job.held.value, goes_on=bool(job.call.kind))
         job.work.end(None)
         if not job.outcome.done():
             job.outcome.set_result(job.held.value)
@@ -297,12 +302,13 @@ class Conductor:
         self._finish_on_hearsay()
         if job := self.job:
             error.__cause__ = job.cause
-            self._end(job)
+            self._end(job, error)
             job.work.end(error)
             if not job.outcome.done():
                 job.outcome.set_exception(error)
 
-    def _end(self, job: Job, goes_on: bool = False) -> None:
+    def _end(self, job: Job, outcome: object, goes_on: bool = False) -> None:
+        self._meter.stop(outcome)
         at_rest = job.is_at_rest
         job.machine.must_take(Move.END)
         self.job, job.call.key = None, job.key._replace(part=job.key.part + 1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dcg_net.agent.jobs.solve import terms_of
-from dcg_net.agent.jobs.work import Haste, NewIndices, Work
+from dcg_net.agent.jobs.work import Figures, Haste, NewIndices, Work
 from dcg_net.errors import DcgError
 from dcg_net.net.channel import Channel
 from dcg_net.optimize.communicator import Communicator, Conflict, Ended
@@ -26,7 +26,7 @@ from dcg_net.optimize.record import Line, Record
 from dcg_net.optimize.run import Run
 from dcg_net.optimize.termination.optimality import Report, Tolerance
 from dcg_net.optimize.warm_start import Answer, Paused, Start, WarmStart, given_start, is_solution
-from dcg_net.solvers.advice import relay_hint
+from dcg_net.solvers.advice import relay_hint, slowest_hint
 from dcg_net.solvers.digests import fingerprint, key_of
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.reduction import Checksum, Flag, Max, Min, Same
@@ -51,6 +51,8 @@ class _Facts(NamedTuple):
     relay: Max[int]
     is_cold: Max[bool]
     is_unfinished: Max[bool]
+    slowest: Max[list[Any]]
+    """Past a deadline, the agreement may be the only reduction of an attempt."""
     opening: Opening
 
 
@@ -82,8 +84,6 @@ class Settings:
 class Optimization(Work[Solution]):
     """What QPs and NLPs do alike: number their ties, agree on a start, and give an answer."""
 
-    kind: str
-
     def __init__(
         self,
         part: PartData,
@@ -111,6 +111,13 @@ class Optimization(Work[Solution]):
     @property
     def iterations(self) -> int:
         return max(self._furthest, self._record.steps)
+
+    def figures(self) -> Figures | None:
+        for line in self._record.history[-1:]:
+            residuals = {key: line[key] for key in Report._fields[1:]}
+            steps, iterations = self._record.steps, self._progress.iterations
+            return Figures(self.kind, iterations, None, None, steps, line["cost"], residuals)
+        return None
 
     async def facts(self, net: Channel, haste: Haste) -> _Facts:
         kept, record, settings, is_first = (
@@ -143,12 +150,14 @@ class Optimization(Work[Solution]):
             relay=net.tree.relay,
             is_cold=not self._is_warm,
             is_unfinished=getattr(self._start, "status", "") in _STOPPED,
+            slowest=comm.computed(),
             opening=opening or Opening(),
         )
 
     async def perform(self, net: Channel, swarm: _Facts, haste: Haste, solve_id: str) -> Solution:
         kept, record, comm = self._kept, self._record, self._run.comm
         attempt, self._progress.iterations = fingerprint(solve_id.encode()), swarm.iterations
+        comm.note_slowest(swarm.slowest)
         if swarm.numbered != (key := key_of(swarm.ties)):
             await self._number(net, key)
             swarm = swarm._replace(planned=0, continued=0, paused=0)
@@ -226,6 +235,8 @@ class Optimization(Work[Solution]):
                 message += f" Rounding leaves x uncertain by about {uncertainty:.0e} of its size."
         if conflict.agents:
             message += f" The conflict is at {listing(conflict.agents)}."
+        if status == "deadline":
+            message += slowest_hint(self._run.comm.slowest, self._run.comm.longest, len(net.names))
         iterations = self._progress.iterations
         message += relay_hint(
             settings.options, status, iterations // max(steps, 1), shared.exact_relay

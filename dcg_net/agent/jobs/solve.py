@@ -3,15 +3,18 @@
 import time
 from collections.abc import Awaitable, Callable
 from functools import lru_cache
+from typing import Any, NamedTuple
 
-from dcg_net.agent.jobs.work import Haste, Work, digest
+from dcg_net.agent.jobs.work import Figures, Haste, Work, digest
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.channel import Channel
 from dcg_net.net.rounds import Traffic
+from dcg_net.solvers.advice import slowest_hint
 from dcg_net.solvers.digests import fingerprint
 from dcg_net.solvers.elimination.tree import Pass
 from dcg_net.solvers.facts import Facts, Study
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.reduction import Max
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Solver, wind_up
 from dcg_net.solvers.task import Task
@@ -21,7 +24,13 @@ Keep = Callable[[Result], Awaitable[None]]
 """Gets the result before the others are told that this agent holds it."""
 
 
+class _Timing(NamedTuple):
+    slowest: Max[list[Any]]
+    """The seconds that an agent has computed, and then its rank."""
+
+
 class Solve(Work[Result]):
+    kind = "solve"
     rider: Pass | None
 
     def __init__(
@@ -37,14 +46,22 @@ class Solve(Work[Result]):
         self._phase, self._since = "startup", time.perf_counter()
         self._net: Channel | None = None
         self._traffic_before: dict[str, int] = {}
+        self._computed_before = 0.0
 
     @property
     def iterations(self) -> int:
         return self.task.progress.iterations
 
+    def figures(self) -> Figures:
+        progress = self.task.progress
+        ends = progress.norms[-1:] + progress.norms[:1]
+        last, first = [norm * progress.unit for norm in ends] if len(ends) == 2 else (None, None)
+        return Figures(self.kind, progress.iterations, last, first)
+
     async def facts(self, net: Channel, haste: Haste) -> Facts:
         if first := self._net is None:
             self._traffic_before = vars(net.traffic).copy()
+            self._computed_before = net.stopwatch.seconds
         self._net, self._agents = net, len(net.names)
         if self._study is None and not haste:
             self._enter("setup")
@@ -67,6 +84,11 @@ class Solve(Work[Result]):
             verdict = await self._solver.solve(
                 net, task, self._study, facts, self.rider, self._enter
             )
+        if verdict.status == "deadline":  # the method's own rounds carry sums, and no maximum
+            computed = net.stopwatch.seconds - self._computed_before
+            (swarm,) = await net.reduce(_Timing([computed, net.place.rank]))
+            hint = slowest_hint(net.names[swarm.slowest[1]], swarm.slowest[0], len(net.names))
+            verdict = verdict._replace(message=verdict.message + hint)
         result = self._result(verdict, solve_id)
         if self._keep:
             await self._keep(result)

@@ -3,7 +3,7 @@
 import hashlib
 from enum import IntEnum
 from functools import reduce
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,7 +28,21 @@ class NewIndices(Exception):
     """Raised by all agents between two rounds: some have changed their work's `indices`."""
 
 
+class Figures(NamedTuple):
+    """How far a solve or an optimization has come, for the status."""
+
+    kind: str | None = None
+    iteration: int = 0
+    residual_norm: float | None = None
+    first_residual_norm: float | None = None
+    newton_step: int | None = None
+    cost: float | None = None
+    residuals: dict[str, float] | None = None
+
+
 class Work(Generic[Answer]):
+    kind = ""
+    """The name of the call, for work that the status reports on."""
     indices: Indices | None = None
     terms: str
     """What all agents must have asked for alike, as words separated by spaces."""
@@ -41,6 +55,10 @@ class Work(Generic[Answer]):
     def iterations(self) -> int:
         """Its progress so far."""
         return 0
+
+    def figures(self) -> Figures | None:
+        """None while it has nothing to show. Another thread may call this at any time."""
+        return None
 
     async def facts(self, net: Channel, haste: Haste) -> Any:
         """What the agents must know of one another before they begin, as a record to reduce."""

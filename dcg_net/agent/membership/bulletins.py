@@ -14,22 +14,29 @@ from weakref import WeakValueDictionary
 
 from dcg_net.net.gossip import Gossiper
 from dcg_net.net.link import Link
+from dcg_net.net.member_status import MemberStatus
 from dcg_net.net.messages import Bulletin, Census, Present
 from dcg_net.net.roster import Roster
 
 CENSUS_SECONDS = 2.0
 """How long a daemon may take to answer."""
 
+Answers = dict[str, MemberStatus | None]
+"""By the name of each member that is present. Only a detailed census brings statuses."""
+Reply = Callable[[MemberStatus | None], None]
+
 
 @dataclass
 class _Count:
-    present: set[str]
-    done: Callable[[set[str]], None]
+    present: Answers
+    done: Callable[[Answers], None]
     timer: asyncio.TimerHandle
 
 
 class Bulletins:
     def __init__(self, roster: Roster, gossip: Gossiper) -> None:
+        self.describe: Callable[[Reply], None] = lambda reply: reply(None)
+        """Finds this daemon's status for a detailed census, which takes a moment."""
         self._roster, self._gossip = roster, gossip
         self._loop = asyncio.get_running_loop()
         own = roster.own
@@ -100,30 +107,43 @@ class Bulletins:
     def forget_former(self) -> None:
         self._others = {k: b for k, b in self._others.items() if b.name in self._roster.members}
 
-    def census(self, done: Callable[[set[str]], None], seconds: float = CENSUS_SECONDS) -> None:
-        """`done` gets the names of those that answered, once all have or `seconds` are over."""
-        serial = secrets.randbits(62)
-        self._counts[serial] = _Count(
-            set(), done, self._loop.call_later(seconds, self._end, serial)
-        )
+    def census(
+        self,
+        done: Callable[[Answers], None],
+        seconds: float = CENSUS_SECONDS,
+        detailed: bool = False,
+    ) -> None:
+        """`done` gets the answers, once all are there or `seconds` are over."""
+        census = Census(serial=(serial := secrets.randbits(62)), detailed=detailed)
+        self._counts[serial] = _Count({}, done, self._loop.call_later(seconds, self._end, serial))
         self.flush()
-        self._gossip.flood(Census(serial=serial))
-        self.count(Present(serial=serial, name=self._told.name))
+        self._gossip.flood(census)
+        self._attend(census)
 
     def answer(self, census: Census, link: Link) -> None:
         self._ways_back[census.serial] = link
         if len(self._ways_back) > 256 + self._roster.agents:
             del self._ways_back[next(iter(self._ways_back))]
         self.flush()
-        link.tell(Present(serial=census.serial, name=self._told.name).frame())
+        self._attend(census)
 
     def count(self, present: Present) -> None:
         if count := self._counts.get(present.serial):
-            count.present.update({present.name} & self._roster.members.keys())
+            if present.name in self._roster.members:
+                count.present[present.name] = present.status
             if len(count.present) == len(self._roster.members):
                 self._end(present.serial)
         elif link := self._ways_back.get(present.serial):
             link.tell(present.frame())
+
+    def _attend(self, census: Census) -> None:
+        def reply(status: MemberStatus | None) -> None:
+            self.count(Present(serial=census.serial, name=self._told.name, status=status))
+
+        if census.detailed:
+            self.describe(reply)
+        else:
+            reply(None)
 
     def _end(self, serial: int) -> None:
         count = self._counts.pop(serial)

@@ -163,7 +163,7 @@ class Session:
         elif self.objection:
             self._connection.refuse(f"it asked too much: {self.objection}", self.objection, True)
         elif wants == "whole":
-            node.membership.bulletins.census(self._answer_whole)
+            node.whole_status(self._answer)
         elif server is None or (wants == "submit" and self._desk.objection_to_jobs()):
             raise InputError(f"{node.settings.name} refuses: {self._desk.objection_to_jobs()}.")
         elif wants == "jobs":
@@ -213,10 +213,6 @@ class Session:
             self._answer(error)
         else:
             membership.bulletins.census(lambda _: self._answer(outcome.result()), SPREAD_SECONDS)
-
-    def _answer_whole(self, present: set[str]) -> None:
-        status = self._desk.node.status()
-        self._answer(status | {"unreachable": sorted(set(status["members"]) - present)})
 
     def _answer(self, value: Any) -> None:
         self.is_busy = False
