@@ -7,6 +7,8 @@ So pip follows no dependency here: they are read from its report, with the targe
 import json
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 from typing import NamedTuple
 
 from packaging.requirements import Requirement
@@ -83,12 +85,27 @@ def _is_met(requirement, chosen):
     return package and not requirement.extras and package["version"] in requirement.specifier
 
 
+def _pip(platform, python):
+    argv = [sys.executable, "-m", "pip", "install", "--only-binary=:all:", "--no-deps", "--quiet"]
+    return [*argv, f"--python-version={python}", *(f"--platform={tag}" for tag in platform.tags)]
+
+
 def _dry_run(requirements, platform, python):
-    argv = [sys.executable, "-m", "pip", "install", "--dry-run", "--only-binary=:all:"]
-    argv += ["--no-deps", "--ignore-installed", "--quiet", "--report", "-", "--target", "unused"]
-    argv += [f"--python-version={python}", *(f"--platform={tag}" for tag in platform.tags)]
+    argv = [*_pip(platform, python), "--dry-run", "--ignore-installed"]
+    argv += ["--report", "-", "--target", "unused"]
     done = subprocess.run([*argv, *sorted(map(str, requirements))], capture_output=True, text=True)
     if "No matching distribution" in done.stderr:
         raise NoWheel(done.stderr)
     assert done.returncode == 0, done.stderr
     return [entry["metadata"] for entry in json.loads(done.stdout)["install"]]
+
+
+def install(platform, python, folder):
+    """Put there the libraries that a plain install of dcg-net gets on that platform."""
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    pins = map("==".join, resolve(project["dependencies"], platform, python).items())
+    subprocess.run([*_pip(platform, python), "--target", folder, *pins], check=True)
+
+
+if __name__ == "__main__":
+    install(PLATFORMS[sys.argv[1]], *sys.argv[2:])
