@@ -6,6 +6,7 @@ import os
 import signal
 from collections.abc import Awaitable, Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -62,8 +63,11 @@ class Daemon:
     def serve(self, options: SolverOptions, first: Task | None, deadline: float | None) -> None:
         """Take submitted jobs until a signal comes, or a regrouping lets this daemon go."""
 
+        # Now, since an import would hold the event loop up during the first QP.
+        import_module("dcg_net.agent.serving.qp_task")
+
         async def serve(node: Node) -> None:
-            server = Server(node, options, deadline)
+            server = node.serve(options, deadline)
             self._on_signals(server.stop)
             if first:
                 server.attendance.once_a_member(partial(self._offer, node, server, first))

@@ -1,4 +1,4 @@
-"""One agent on the running event loop: its membership, its jobs, and its desk for clients."""
+"""One agent on the running event loop: its membership, its jobs, and its clients."""
 
 import asyncio
 import contextlib
@@ -13,13 +13,15 @@ from dcg_net.agent.jobs.solve import Keep, Solve
 from dcg_net.agent.jobs.work import Work
 from dcg_net.agent.membership import events
 from dcg_net.agent.membership.membership import Membership
-from dcg_net.agent.serving.desk import Desk
+from dcg_net.agent.serving.handler import ClientHandler
+from dcg_net.agent.serving.server import Server
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.agent.status import describe_agent
 from dcg_net.net.limits import MAX_CLIENTS, MAX_OUTSIDERS, MAX_STRANGERS
 from dcg_net.net.log import Log
 from dcg_net.net.loop import allow_open_files
 from dcg_net.net.workers import Workers
+from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.task import Progress, Task
@@ -36,11 +38,11 @@ class Node:
         self, settings: AgentSettings, *, secret: bytes = b"", incarnation: int | None = None
     ) -> None:
         self.settings, self.log, self.workers = settings, Log(settings.name), Workers()
-        self.desk = Desk(self)
+        self.clients = ClientHandler(self)
         if incarnation is None:
             incarnation = secrets.randbits(62) + 1
         self.membership = Membership(
-            settings, incarnation, secret, self.workers, self.log, self.desk.serve
+            settings, incarnation, secret, self.workers, self.log, self.clients.serve
         )
         self.jobs = Conductor(self.membership, settings, self.log)
         self.regroup = Regroup(self.membership, self.jobs, settings.patience)
@@ -62,6 +64,11 @@ class Node:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(KNOCK_SECONDS, self.settings.patience)):
                     await self._answered.wait()
+
+    def serve(self, options: SolverOptions, deadline: float | None = None) -> Server:
+        """Take submitted jobs from now on. `deadline` holds for those that come without one."""
+        server = self.clients.server = Server(self, options, deadline)
+        return server
 
     def begin_solve(
         self,
@@ -107,7 +114,7 @@ class Node:
             await self.membership.close()
 
     def status(self) -> dict[str, Any]:
-        server = self.desk.server
+        server = self.clients.server
         differing = server.differing_options() if server else {}
         return describe_agent(self.membership, self.jobs.job, self._progress, differing)
 

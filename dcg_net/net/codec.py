@@ -2,7 +2,7 @@
 
 import os
 import struct
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -15,6 +15,7 @@ from scipy import sparse
 from dcg_net.errors import DcgError, InputError, StepMissed, SwarmError
 from dcg_net.problem.block import Block
 from dcg_net.solvers.result import Result
+from dcg_net.values.arrays import check_pointers
 
 _VECTOR, _ARRAY, _SPARSE, _BLOCK, _RESULT, _INPUT_ERROR, _SWARM_ERROR, _PORTABLE = range(8)
 _STEP_MISSED = 8
@@ -27,6 +28,7 @@ _DAMAGE = (
     ValueError,
     TypeError,
     AttributeError,
+    OverflowError,
     RecursionError,
     struct.error,
     msgpack.UnpackException,
@@ -64,9 +66,18 @@ def pack_for_version_1(value: Any) -> bytes:
 
 def unpack(data: bytes | memoryview) -> Any:
     """Raises InputError for anything that `pack` would not have written."""
+    return _unpack(data, _decode)
+
+
+def unpack_request(data: bytes) -> Any:
+    """As `unpack`, for what a client sends: arrays and blocks, but no object that is unchecked."""
+    return _unpack(data, _decode_checked)
+
+
+def _unpack(data: bytes | memoryview, decode: Callable[[int, bytes], Any]) -> Any:
     try:
         return msgpack.unpackb(
-            data, ext_hook=_decode, strict_map_key=False, unicode_errors="surrogateescape"
+            data, ext_hook=decode, strict_map_key=False, unicode_errors="surrogateescape"
         )
     except DcgError:
         raise
@@ -112,10 +123,19 @@ def _encode(value: Any) -> Any:
     return _extension((code, pack(fields)))
 
 
-def _decode(code: int, data: bytes) -> Any:
+def _decode_checked(code: int, data: bytes) -> Any:
+    if code not in (_VECTOR, _ARRAY, _SPARSE, _BLOCK):
+        raise ValueError("a request may hold only plain values, arrays and blocks")
+    value = _decode(code, data, unpack_request)
+    if code == _SPARSE:
+        check_pointers(value)
+    return value
+
+
+def _decode(code: int, data: bytes, unpack_fields: Callable[[bytes], Any] = unpack) -> Any:
     if code == _VECTOR:
         return np.frombuffer(data).copy()
-    fields = unpack(data)
+    fields = unpack_fields(data)
     if code == _ARRAY:
         dtype, shape, raw = fields
         return np.frombuffer(raw, dtype).reshape(shape).copy()

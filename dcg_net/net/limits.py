@@ -43,6 +43,9 @@ HANDSHAKE_SECONDS = 10.0
 MAX_PENDING_JOBS = 64
 """Submitted jobs that wait at one daemon."""
 
+MAX_SOFTENED_ROWS = 4096
+"""Of a submitted QP's D, unless it is diagonal. Checking it takes dense arrays of 128 MiB each."""
+
 MAX_KEPT_RESULTS = 64
 """Recent outcomes of submitted jobs, for `fetch`. The latest stays, whatever its size."""
 

@@ -31,6 +31,7 @@ from bench import (
     regrouping,
     release,
     sensors,
+    served_qps,
     tls,
 )
 from bench.measure import Findings
@@ -51,6 +52,7 @@ PARTS = {
     "deadline": deadline.deadlines,
     "memory": memory.memory,
     "clients": clients.clients,
+    "served-qps": served_qps.served_qps,
     "regroup": regrouping.admission,
     "release": release.beside_releases,
     "chain": chain.chain,

@@ -7,7 +7,6 @@ import pytest
 
 from dcg_net import Client
 from dcg_net.agent.node import Node
-from dcg_net.agent.serving.server import Server
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.net.loop import new_loop
 from dcg_net.solvers.options import SolverOptions
@@ -34,7 +33,7 @@ class Served:
             self.node = Node(AgentSettings(name=name, agents=agents, **settings))
             await self.node.start()
             if options is not False:
-                self.server = Server(self.node, SolverOptions(**options or {}), deadline)
+                self.server = self.node.serve(SolverOptions(**options or {}), deadline)
 
         self.server = None
         self._run(start())

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from dcg_net import Block, Client, InputError, SwarmError
-from dcg_net.agent.serving import desk
+from dcg_net.agent.serving import handler
 from dcg_net.agent.serving.line import Line
 from tests.agent.calls import outcomes
 from tests.agent.servers import comes_to, is_right
@@ -166,7 +166,7 @@ async def test_a_connection_that_is_busy_at_the_close_ends_with_its_call(served,
 
 
 async def test_idle_connections_make_room_and_their_clients_come_back(serving, monkeypatch):
-    monkeypatch.setattr(desk, "MAX_CLIENTS", 2)
+    monkeypatch.setattr(handler, "MAX_CLIENTS", 2)
     swarm, blocks = serving(2), chain(2)
     waiting = hand(swarm[0], "job", blocks[0])
     await comes_to("waiting", swarm[0], "job")

@@ -10,7 +10,7 @@ import pytest
 
 from dcg_net import InputError, SwarmError
 from dcg_net.agent.node import Node
-from dcg_net.agent.serving import desk
+from dcg_net.agent.serving import handler
 from dcg_net.agent.serving import server as queue
 from dcg_net.agent.settings import AgentSettings
 from dcg_net.net.address import Address
@@ -150,7 +150,7 @@ async def lonely_server():
     """In this process, so that its limits can be lowered. Its peer never comes."""
     node = Node(AgentSettings(name="a0", agents=2, patience=10 * WAIT))
     await node.start()
-    serving = queue.Server(node, SolverOptions())
+    serving = node.serve(SolverOptions())
     yield node.membership
     serving.stop("was stopped")
     await serving.run()
@@ -161,7 +161,7 @@ async def lonely_server():
     ("limit", "cause"), [("MAX_PENDING_JOBS", "2 jobs are waiting"), ("MAX_CLIENTS", "2 clients")]
 )
 async def test_waiting_jobs_and_clients_are_bounded(lonely_server, monkeypatch, limit, cause):
-    monkeypatch.setattr(desk if limit == "MAX_CLIENTS" else queue, limit, 2)
+    monkeypatch.setattr(handler if limit == "MAX_CLIENTS" else queue, limit, 2)
     calls = [hand(lonely_server, job, chain(1)[0]) for job in "abc"]
     (refused,), waiting = await asyncio.wait(calls, return_when=asyncio.FIRST_COMPLETED)
     with pytest.raises(InputError, match=cause):
@@ -171,7 +171,7 @@ async def test_waiting_jobs_and_clients_are_bounded(lonely_server, monkeypatch, 
 
 
 async def test_a_client_that_never_sends_its_job_is_cut_off(lonely_server, monkeypatch):
-    monkeypatch.setattr(desk, "UPLOAD_SECONDS", 0.05)
+    monkeypatch.setattr(handler, "UPLOAD_SECONDS", 0.05)
     reader, writer = await asyncio.open_connection(*Address.parse(lonely_server.address))
     writer.write(Request(wants="submit").frame())
     assert await asyncio.wait_for(reader.read(), WAIT) == Ping().frame()

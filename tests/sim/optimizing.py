@@ -30,6 +30,20 @@ class Answer:
     returned: float
 
 
+def check_optimum(solution, program, place, timed, where, nonlinear=False):
+    stopped = timed and solution.status == "deadline"
+    require(solution.converged or stopped, f"not converged: {where}: {solution.message}")
+    if solution.converged:
+        part, x = program.parts[place], solution.x
+        best, cost, margin = program.optimum
+        # An interior point stays a gap ÷ multiplier off a weakly active limit. A QP's is exact.
+        allowed = ERROR + nonlinear * TOLERANCE / max(margin, TOLERANCE**0.5)
+        error = abs(part.u(x) - best[place]).max()
+        require(error <= allowed, f"wrong answer: {where} is off by {error:.1e}")
+        error = abs(solution.cost - cost)
+        require(error <= ERROR * (1 + abs(cost)), f"wrong cost: {where} is off by {error:.1e}")
+
+
 class OptimizingWorld(LoopWorld):
     def __init__(self, plan):
         super().__init__(plan)
@@ -109,17 +123,7 @@ class OptimizingWorld(LoopWorld):
         solution, program = answer.solution, self.posed(answer.problem)
         where = f"{answer.life.process.name} in {answer.problem}"
         timed = any(r.problem == answer.problem and r.deadline is not None for r in self.records)
-        stopped = timed and solution.status == "deadline"
-        require(solution.converged or stopped, f"not converged: {where}: {solution.message}")
-        if solution.converged:
-            part, x = program.parts[self._place(answer)], solution.x
-            best, cost, margin = program.optimum
-            # An interior point stays a gap ÷ multiplier off a weakly active limit. A QP's is exact.
-            allowed = ERROR + self.nonlinear * TOLERANCE / max(margin, TOLERANCE**0.5)
-            error = abs(part.u(x) - best[self._place(answer)]).max()
-            require(error <= allowed, f"wrong answer: {where} is off by {error:.1e}")
-            error = abs(solution.cost - cost)
-            require(error <= ERROR * (1 + abs(cost)), f"wrong cost: {where} is off by {error:.1e}")
+        check_optimum(solution, program, self._place(answer), timed, where, self.nonlinear)
 
     def _check_agreement(self, *answers):
         solutions = [answer.solution for answer in answers]

@@ -10,7 +10,6 @@ import numpy as np
 from dcg_net import DcgError, InputError, Result, StepMissed
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.membership import events
-from dcg_net.agent.serving.server import Server
 from dcg_net.agent.serving.submission import Submission
 from dcg_net.solvers.options import SolverOptions
 from tests.problems import whole
@@ -269,8 +268,8 @@ class OperatedWorld(RegroupingWorld):
 
     async def _work(self, life):
         self._watch(life)
-        server = self.servers[life.process.name] = Server(
-            life.node, SolverOptions(**self.options(()))
+        server = self.servers[life.process.name] = life.node.serve(
+            SolverOptions(**self.options(()))
         )
         await server.run()
         self.left.add(life.process.name)
@@ -296,7 +295,7 @@ class OperatedWorld(RegroupingWorld):
 
     def _submit(self, job, life):
         name = life.process.name
-        record, server = self.record(name, (job,)), life.node.desk.server
+        record, server = self.record(name, (job,)), life.node.clients.server
         submission = Submission(str(job), self.task(name, (job,)), 3 * self.period)
         with contextlib.suppress(DcgError):
             if server:

@@ -1,13 +1,17 @@
 """Serving daemons, with clients that come in any order, go away, cancel, or never come."""
 
 import asyncio
+from functools import cache
 
 from dcg_net import Block, Result
-from dcg_net.agent.serving.server import Server
+from dcg_net.agent.serving.qp_task import QPTask
 from dcg_net.agent.serving.submission import Submission
+from dcg_net.apps import Solution
 from dcg_net.solvers.options import SolverOptions
 from tests.sim.lasting import LAST, LastingWorld
+from tests.sim.optimizing import check_optimum
 from tests.sim.oracles import require
+from tests.sim.programs import TIES, Program
 
 AGAIN = 2 * LAST
 """A job with the id of the last one, and at the first agent with its block too."""
@@ -22,10 +26,14 @@ class ServingWorld(LastingWorld):
         self.period = 300 * plan.latency + 0.05
         self.times = [self.period * rng.choice([0, 0, 1, 3]) for _ in range(rng.randint(1, 4))]
         self.unrest = rng.choice([0, 0.1, 0.3])
-        self._served, self._withdrawn = set(), set()
+        self._served, self._withdrawn, self._timed = set(), set(), set()
+        rng = self.chance("optimizing")
+        self.optimizes, self.ties = rng.random() < 0.5, rng.choice(TIES)
+        self.posed, self.warm_starts = cache(self._posed), 0
+        self._options = {"relay": rng.choice([0, 100])} if self.optimizes else plan.jobs[0][1]
 
     def options(self, problem):
-        return self.plan.jobs[0][1]
+        return self._options
 
     def _blocks(self, problem):
         if problem == (AGAIN,):
@@ -33,9 +41,28 @@ class ServingWorld(LastingWorld):
             return [first, *(Block(block.indices, block.S, 1 - block.s) for block in others)]
         return super()._blocks(problem)
 
+    def is_qp(self, problem):
+        """In half of the schedules, most jobs are QPs."""
+        return self.optimizes and self.chance("qp", problem[0]).random() < 0.7
+
+    def _posed(self, problem):
+        """Two jobs in a row have the same matrices."""
+        model, seed = problem[0] // 2 % len(self.plan.jobs), self.plan.seed
+        sets = [block.indices for block in self.plan.jobs[model][0]]
+        return Program(sets, self.ties, False, (seed, 0, model), (seed, len(problem), problem[0]))
+
+    def _qp_task(self, name, server, problem):
+        """It mostly starts from the latest job with those matrices that its daemon still keeps."""
+        qp = self.posed(problem).parts[self.plan.names.index(name)].qp()
+        alike = [str(job) for job in range(len(self.times)) if job // 2 == problem[0] // 2]
+        solved = [k.id for k in server.recent if k.id in alike and isinstance(k.outcome, Solution)]
+        warm = solved and self.chance("cold", problem).random() > 0.15
+        self.warm_starts += bool(warm)
+        return QPTask(qp, server.options, server.solution_of(solved[0]) if warm else None)
+
     async def _work(self, life):
         name = life.process.name
-        server = Server(life.node, SolverOptions(**self.options(None)))
+        server = life.node.serve(SolverOptions(**self.options(None)))
         await asyncio.gather(*(self._client(life, server, k) for k in range(len(self.times))))
         await self.calm()
         self._served.add((name, "all"))
@@ -85,7 +112,9 @@ class ServingWorld(LastingWorld):
         """Says whether the outcome came within the seconds that the client `stays`."""
         again = any((r.name, r.problem) == (name, problem) for r in self.records)
         record, answer = self.record(name, problem, None if again else deadline), asyncio.Future()
-        task = self.task(name, problem)
+        task = self._qp_task(name, server, problem) if self.is_qp(problem) else None
+        task = task or self.task(name, problem)
+        self._timed.update([] if deadline is None else [problem])
         leave = server.submit(Submission(job_id, task, deadline), answer.set_result)
         await asyncio.wait([answer], timeout=stays)
         if answer.done():
@@ -98,5 +127,9 @@ class ServingWorld(LastingWorld):
     def check_answers(self):
         super().check_answers()
         for record in self.records:
-            solved = isinstance(record.outcome, Result)
+            solved = isinstance(record.outcome, Result | Solution)
             require(not (solved and "wrong" in record.problem), "wrong answer: a withdrawn block")
+            if isinstance(record.outcome, Solution):
+                program, place = self.posed(record.problem), self.plan.names.index(record.name)
+                where, timed = f"{record.name} in {record.problem}", record.problem in self._timed
+                check_optimum(record.outcome, program, place, timed, where)

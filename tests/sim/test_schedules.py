@@ -10,10 +10,11 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from dcg_net import Result
 from dcg_net.agent.jobs.order import Order
-from dcg_net.agent.jobs.solve import block_digest
 from dcg_net.agent.membership.assembly import Assembly
 from dcg_net.agent.serving.server import Server
+from dcg_net.apps import Solution
 from dcg_net.net import link
 from tests.daemons import WAIT
 from tests.sim import optimizing
@@ -85,6 +86,16 @@ def test_loops_that_optimize_agree_with_a_central_solve(kind):
     assert any(life.crashed for w in worlds for lives in w.lives.values() for life in lives)
 
 
+@pytest.mark.slow
+def test_serving_schedules_have_warm_qps_among_their_solves_and_crashes():
+    worlds = [played(seed, "serving") for seed in range(40)]
+    assert [world.judge() for world in worlds].count("converged") >= 32
+    kinds = [{type(record.outcome) for record in world.records} for world in worlds]
+    assert any(kind >= {Result, Solution} for kind in kinds)
+    warm = [world for world in worlds if world.warm_starts]
+    assert any(life.crashed for w in warm for lives in w.lives.values() for life in lives)
+
+
 @pytest.mark.xfail(strict=True, raises=Violation, reason="Its empty kappa is refused as a start.")
 def test_an_nlp_goes_on_from_a_deadline_that_came_before_its_first_callback():
     assert play([42], "nlp")["converged"]
@@ -143,7 +154,7 @@ def test_the_simulator_catches_calls_that_pair_by_counting_alone(monkeypatch):
 @pytest.mark.slow
 def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkeypatch):
     def same_block(server, new, kept):
-        return getattr(kept.outcome, "block_id", "") == block_digest(new.task).hex()
+        return kept.digest == new.digest
 
     monkeypatch.setattr(Server, "_is_second_try", same_block)
     assert any(wrongly_paired(seed) for seed in range(1, 100, 5))

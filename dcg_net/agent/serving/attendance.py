@@ -7,7 +7,7 @@ from functools import partial
 
 from dcg_net.agent.jobs import absence
 from dcg_net.agent.membership import events
-from dcg_net.agent.node import Node
+from dcg_net.agent.serving.host import Host
 from dcg_net.agent.serving.submission import Submission
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.messages import Ballot
@@ -18,7 +18,7 @@ Reason = Callable[[Submission], DcgError | None]
 
 class Attendance:
     def __init__(
-        self, node: Node, fail_jobs: Callable[[Reason], None], retire: Callable[[DcgError], None]
+        self, node: Host, fail_jobs: Callable[[Reason], None], retire: Callable[[DcgError], None]
     ) -> None:
         self._node, self._fail_jobs, self._retire = node, fail_jobs, retire
         self._regrouping, self._loop = node.membership.regrouping, asyncio.get_running_loop()

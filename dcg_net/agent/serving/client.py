@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
 
 import msgpack
 
@@ -18,6 +18,8 @@ from dcg_net.values.names import as_names
 from dcg_net.values.timing import as_deadline
 
 if TYPE_CHECKING:
+    from dcg_net.optimize.problems.qp import QP
+    from dcg_net.optimize.problems.solution import Solution
     from dcg_net.problem.block import Block
     from dcg_net.solvers.result import Result
 
@@ -40,6 +42,8 @@ class Client:
         self._address, self._timeout = Address.parse(str(address)), float(timeout)
         self._idle: list[Line] = []
         self._lock = threading.Lock()
+        self._last_solution: tuple[str, Solution] | None = None
+        """With its job's id. It stands in for a `start` that a restarted daemon has lost."""
         self._credentials = None
         if tls:
             from dcg_net.net.tls import Credentials
@@ -59,6 +63,7 @@ class Client:
         for line in idle:
             line.close()
 
+    @overload
     def submit(
         self,
         block: "Block",
@@ -67,18 +72,80 @@ class Client:
         *,
         deadline: float | None = None,
         name: str | None = None,
-    ) -> "Result":
-        """Hand over this agent's block of `job`, and wait until the swarm has solved it.
+    ) -> "Result": ...
 
-        A block that is named after another agent is refused, unless `name` is the daemon's.
+    @overload
+    def submit(
+        self,
+        block: "QP",
+        job: str,
+        /,
+        start: Any = None,
+        *,
+        max_steps: int = 200,
+        deadline: float | None = None,
+        name: str | None = None,
+    ) -> "Solution": ...
+
+    def submit(  # type: ignore[misc]  # the third argument has a name for each kind of job
+        self,
+        block: "Block | QP",
+        job: str,
+        x0: Any = None,
+        *,
+        start: Any = None,
+        max_steps: int | None = None,
+        deadline: float | None = None,
+        name: str | None = None,
+    ) -> "Result | Solution":
+        """Hand over this agent's block or part of `job`, and wait until the swarm has solved it.
+
+        Parameters
+        ----------
+        block : Block or QP
+            This agent's share of the problem. All agents must submit the same kind.
+        job : str
+            The job's id, which is the same at all agents.
+        x0 : array_like, optional
+            A starting point. It is another name for `start`.
+        start : array_like, Solution or str, optional
+            A starting point. A QP may also start from an earlier `Solution`, or from that of the
+            earlier job with this id.
+        max_steps : int, default 200
+            The most Newton steps that a QP may take. All agents must give the same.
+        deadline : float, optional
+            Seconds after which the job ends with its best point so far.
+        name : str, optional
+            The daemon's agent. Without it, a block that is named after another agent is refused.
+
+        Returns
+        -------
+        Result or Solution
+            This agent's part of the answer: a `Result` for a block, and a `Solution` for a QP.
+
+        Examples
+        --------
+        >>> first = client.submit(qp, "hour-1")
+        >>> second = client.submit(qp.with_vectors(c=prices), "hour-2", start="hour-1")
         """
-        with submitting(self, block, job, x0, deadline, name) as result:
-            return result
+        if x0 is not None and start is not None:
+            raise InputError("x0 and start are two names for one argument. Give only one.")
+        start = x0 if start is None else start
+        with submitting(self, block, job, start, deadline, name, max_steps) as answer:
+            if hasattr(answer, "lam"):
+                self._last_solution = _job_id(job), answer
+            return answer  # type: ignore[no-any-return]
 
-    def fetch(self, job: str) -> "Result":
-        """The result of a recent job, again. One that failed raises what it raised then."""
-        with fetching(self, job) as result:
-            return result
+    def fetch(self, job: str) -> "Result | Solution":
+        """Return the answer of a recent job again. One that failed raises what it raised then.
+
+        Parameters
+        ----------
+        job : str
+            The id under which the job was submitted.
+        """
+        with fetching(self, job) as answer:
+            return answer  # type: ignore[no-any-return]
 
     def cancel(self, job: str) -> bool:
         """End a waiting or running job on every daemon. False if none of them held it."""
@@ -109,7 +176,7 @@ class Client:
         line, answer = self._ask(wants, content, timeout or self._timeout)
         try:
             if isinstance(answer, DcgError):
-                line.last_block = None
+                line.matrices = None
             else:
                 yield answer
             if wants in ("submit", "fetch"):
@@ -144,31 +211,101 @@ class Client:
 
 
 def submitting(
-    client: Client, block: "Block", job: str, x0: Any, deadline: float | None, name: str | None
-) -> contextlib.AbstractContextManager["Result"]:
-    """If the `with` block fails, the same submit again gets the same result."""
-    from dcg_net.net import codec
-    from dcg_net.problem.block import Block, matrix_digest
-    from dcg_net.values.arrays import as_vector
+    client: Client,
+    problem: "Block | QP",
+    job: str,
+    start: Any,
+    deadline: float | None,
+    name: str | None,
+    max_steps: int | None = None,
+    owner: str | None = None,
+) -> contextlib.AbstractContextManager[Any]:
+    """If the `with` block fails, the same submit again gets the same result.
 
-    if not isinstance(block, Block):
-        raise InputError(f"submit takes a Block, not a {type(block).__name__}.")
-    start, deadline = None if x0 is None else as_vector(x0, "x0"), as_deadline(deadline)
-    request = {"wants": "submit", "job": _job_id(job), "x0": start, "deadline": deadline}
-    matrix = matrix_digest(block), block.name, block.size, type(block.S)
+    `owner` is the agent that a QP's file is named after.
+    """
+    from dcg_net.net import codec
+    from dcg_net.problem.block import Block
+
+    if not isinstance(problem, Block):
+        fields = _qp_fields(problem, start, max_steps, owner, client._last_solution)
+    elif max_steps is None:
+        fields = _block_fields(problem, start)
+    else:
+        raise InputError("max_steps is for a QP. A block's limit is the daemons' --max-iterations.")
+    deadline = as_deadline(deadline)
+    request = {"wants": "submit", "job": _job_id(job), "deadline": deadline, "name": name}
 
     def content(line: Line) -> bytes:
-        data = {"s": block.s} if line.last_block == matrix else {"block": block}
-        line.last_block = matrix
-        return codec.pack({**request, "name": name, **data})
+        is_known, line.matrices = line.matrices == fields.matrices, fields.matrices
+        return codec.pack(request | (fields.vectors if is_known else fields.whole()))
 
     # A daemon that is alive answers soon after the deadline.
     timeout = None if deadline is None else min(client._timeout, 2 * deadline + 2)
     return client._asking("submit", content, timeout)
 
 
-def fetching(client: Client, job: str) -> contextlib.AbstractContextManager["Result"]:
+def fetching(client: Client, job: str) -> contextlib.AbstractContextManager[Any]:
     return client._asking("fetch", lambda _: _plain(wants="fetch", job=_job_id(job)))
+
+
+class _Fields(NamedTuple):
+    """What a request says of its problem."""
+
+    matrices: object
+    """Equal for two problems with the same matrices."""
+    vectors: dict[str, Any]
+    """Enough, if the connection has carried those matrices."""
+    whole: Callable[[], dict[str, Any]]
+
+
+def _block_fields(block: "Block", x0: Any) -> _Fields:
+    from dcg_net.problem.block import matrix_digest
+    from dcg_net.values.arrays import as_vector
+
+    start = {"x0": None if x0 is None else as_vector(x0, "x0")}
+    matrix = matrix_digest(block), block.name, block.size, type(block.S)
+    return _Fields(matrix, start | {"s": block.s}, lambda: start | {"block": block})
+
+
+def _qp_fields(
+    qp: Any,
+    start: Any,
+    max_steps: int | None,
+    owner: str | None,
+    last: "tuple[str, Solution] | None",
+) -> _Fields:
+    from dcg_net.agent.serving.qp_request import (
+        pack_start,
+        pack_structure,
+        pack_vectors,
+        structure_key,
+    )
+    from dcg_net.optimize.problems.part import Part
+    from dcg_net.optimize.problems.qp import QP
+    from dcg_net.values.arrays import as_whole
+
+    if not isinstance(qp, Part):
+        raise InputError(f"submit takes a Block or a QP, not a {type(qp).__name__}.")
+    if not isinstance(qp, QP):
+        raise InputError(
+            "An NLP cannot be submitted, since its functions are code and a daemon runs none that "
+            "it receives. Call solve_nlp on an Agent in your own program."
+        )
+    fields: dict[str, Any] = {"vectors": pack_vectors(qp), "owner": owner}
+    if max_steps is not None:
+        fields["max_steps"] = as_whole(max_steps, "max_steps", 0, 2**31)
+    if isinstance(start, str | Integral):
+        fields["start_job"] = _job_id(start)
+    elif start is not None:
+        fields["start"] = pack_start(start)
+
+    def whole() -> dict[str, Any]:
+        """The connection may be new because the daemon has restarted, and lost the earlier job."""
+        copy = {"start": pack_start(last[1])} if last and last[0] == fields.get("start_job") else {}
+        return fields | copy | {"structure": pack_structure(qp)}
+
+    return _Fields(structure_key(qp), fields, whole)
 
 
 def _plain(**request: Any) -> bytes:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from dcg_net.agent.jobs.absence import Absences
 from dcg_net.agent.jobs.clock import Deadline
-from dcg_net.agent.node import Node
 from dcg_net.agent.serving import overview
+from dcg_net.agent.serving.host import Host
 from dcg_net.agent.serving.submission import Submission
 
 LAST_LOOK_SECONDS = 0.25
@@ -17,7 +17,7 @@ OUTSIDE_SECONDS = 1.0
 
 
 class Expiry:
-    def __init__(self, node: Node, is_overdue: Callable[[Submission, bool], bool]) -> None:
+    def __init__(self, node: Host, is_overdue: Callable[[Submission, bool], bool]) -> None:
         """`is_overdue` gets a job whose time is up, and whether that was its deadline."""
         self._node, self._membership, self._is_overdue = node, node.membership, is_overdue
         self._loop = asyncio.get_running_loop()

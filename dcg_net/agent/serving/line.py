@@ -25,8 +25,8 @@ class Hangup(SwarmError):
 
 class Line:
     def __init__(self, address: Address, credentials: "Credentials | None", timeout: float) -> None:
-        self.last_block: object = None
-        """What identifies the matrix that the daemon has from this connection."""
+        self.matrices: object = None
+        """What identifies the matrices that the daemon has from this connection."""
         self.heard = False
         """Whether anything has come since the last request."""
         self._address, self._timeout = address, timeout
@@ -66,7 +66,7 @@ class Line:
 
     def tell(self, content: bytes) -> None:
         if len(content) > MAX_FRAME_BYTES - 64:
-            raise InputError(f"A submitted block must be under {MAX_FRAME_BYTES} bytes.")
+            raise InputError(f"A submitted block or part must be under {MAX_FRAME_BYTES} bytes.")
         self._send({"kind": "parcel", "content": content})
 
     def refusal(self, reason: object) -> DcgError:

@@ -6,9 +6,8 @@ from dcg_net.agent.jobs.absence import in_seconds, incomplete
 from dcg_net.agent.membership.membership import Membership
 from dcg_net.agent.serving.recent import Recent
 from dcg_net.agent.serving.submission import Submission
-from dcg_net.errors import SwarmError
+from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.messages import Stop
-from dcg_net.solvers.result import Result
 from dcg_net.values.names import listing
 
 
@@ -66,7 +65,7 @@ def describe_jobs(
     for number, label in elsewhere.items():
         add(label, "waiting", sorted({*lacking(membership, number, held_here=False), *down}))
     for kept in recent:
-        if isinstance(outcome := kept.outcome, Result):
+        if not isinstance(outcome := kept.outcome, DcgError):
             add(kept.id, "finished", [], status=outcome.status, message=outcome.message)
         else:
             status = outcome.status if isinstance(outcome, SwarmError) else "bad_input"

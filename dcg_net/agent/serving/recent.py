@@ -5,9 +5,13 @@ from dataclasses import dataclass
 
 from dcg_net.errors import DcgError
 from dcg_net.net.limits import MAX_KEPT_BYTES, MAX_KEPT_RESULTS, MAX_UNCLAIMED_BYTES
+from dcg_net.optimize.problems.solution import Solution
 from dcg_net.solvers.result import Result
 
-Outcome = Result | DcgError
+Outcome = Result | Solution | DcgError
+
+_STEP_BYTES = 400
+"""What a line of a solution's history takes, as a dict of floats."""
 
 
 @dataclass(eq=False)
@@ -16,10 +20,15 @@ class Kept:
     outcome: Outcome
     claimed: bool = False
     """Whether a client has received it."""
+    digest: bytes = b""
+    """Of the block or part that it answers. A failure has none."""
 
     @property
     def size(self) -> int:
         result = getattr(self.outcome, "result", self.outcome)
+        if isinstance(result, Solution):
+            vectors = result.x, result.kappa, result.z, result.z_box, result.lam, result.indices
+            return sum(vector.nbytes for vector in vectors) + _STEP_BYTES * len(result.history)
         return 16 * result.x.size + 32 * len(result.history) if isinstance(result, Result) else 0
 
 

@@ -15,22 +15,20 @@ from typing import Any
 from dcg_net.agent.jobs.absence import as_error, incomplete
 from dcg_net.agent.jobs.agreement import Behind, option_difference
 from dcg_net.agent.jobs.clock import Deadline
-from dcg_net.agent.jobs.job import Call
-from dcg_net.agent.jobs.solve import block_digest, terms_of
+from dcg_net.agent.jobs.solve import terms_of
 from dcg_net.agent.membership import events
 from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
-from dcg_net.agent.node import Node
 from dcg_net.agent.serving import overview
 from dcg_net.agent.serving.attendance import Attendance, Reason
 from dcg_net.agent.serving.expiry import Expiry
+from dcg_net.agent.serving.host import Host
 from dcg_net.agent.serving.recent import Kept, Outcome, Recent
 from dcg_net.agent.serving.submission import INITIAL, Listener, Submission, key_of, label_of
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.limits import MAX_PENDING_JOBS
 from dcg_net.net.messages import Bulletin, Stop
+from dcg_net.optimize.problems.solution import Solution
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.result import Result
-from dcg_net.solvers.verdict import Account, build_result, unfinished
 
 QUIET_SECONDS = 0.25
 """A job that is over within this time never shows in a bulletin."""
@@ -40,7 +38,7 @@ REPICK_SECONDS = 0.05
 
 
 class Server:
-    def __init__(self, node: Node, options: SolverOptions, deadline: float | None = None) -> None:
+    def __init__(self, node: Host, options: SolverOptions, deadline: float | None = None) -> None:
         """`deadline` holds for jobs that come without one."""
         self.options, self.recent = options, Recent()
         self._node, self._membership, self._deadline = node, node.membership, deadline
@@ -53,7 +51,6 @@ class Server:
         self._ended: asyncio.Future[DcgError | None] = self._loop.create_future()
         self._expiry = Expiry(node, self._is_overdue)
         self.attendance = Attendance(node, self._fail_jobs, partial(self._end, failure=None))
-        node.desk.server = self
         node.membership.listeners.append(self._handle)
         node.membership.bulletins.post(0, terms=terms_of(options))
 
@@ -117,9 +114,9 @@ class Server:
             job.since = self._loop.time()
             job.deadline = self._deadline if job.deadline is None else job.deadline
             self._expiry.set(job, job.since)
-        elif block_digest(job.task) != block_digest(new.task):
+        elif job.digest != new.digest:
             raise InputError(
-                f"Job {job.label} is waiting already, with a different block. Cancel it first."
+                f"Job {job.label} is waiting already, with a different {job.noun}. Cancel it first."
             )
         job.listeners.append(listener)
         self._post(QUIET_SECONDS if job is new else 0)
@@ -138,6 +135,21 @@ class Server:
                 "ones, and none over a restart: see dcg-net jobs."
             )
         return kept
+
+    def solution_of(self, job_id: str) -> Solution:
+        """Return an earlier job's solution, for a QP to start from."""
+        kept = self.recent.get(job_id)
+        if kept and isinstance(kept.outcome, Solution):
+            return kept.outcome
+        if kept:
+            cause = "failed" if isinstance(kept.outcome, DcgError) else "was a linear solve"
+        elif key_of(job_id).call in self._pending:
+            cause = "has not finished"
+        else:
+            cause = f"is not among those that {self._node.settings.name} still keeps"
+        raise InputError(
+            f"start names the job {label_of(job_id)}, which {cause}. Give a Solution, or no start."
+        )
 
     def cancel(self, job_id: str, done: Callable[[bool], None]) -> None:
         """End the job on every daemon. `done` learns whether any held it."""
@@ -174,16 +186,14 @@ class Server:
 
         So an earlier result is the answer only if it has never reached a client.
         """
-        if kept.claimed or not isinstance(kept.outcome, Result):
-            return False
-        return kept.outcome.block_id == block_digest(new.task).hex()
+        return not kept.claimed and kept.digest == new.digest
 
     def _check_owner(self, job: Submission) -> None:
         name = self._node.settings.name
         if job.owner != name and job.owner in self._membership.roster.members:
             raise InputError(
-                f"This block is {job.owner}'s, but the daemon is {name}. Submit it to {job.owner}, "
-                f"or say with --name {name} that it is meant."
+                f"This {job.noun} is {job.owner}'s, but the daemon is {name}. Submit it to "
+                f"{job.owner}, or say with --name {name} that it is meant."
             )
 
     def _leave(self, job: Submission, listener: Listener) -> None:
@@ -228,10 +238,7 @@ class Server:
 
     def _start(self, job: Submission) -> None:
         self._current = job
-        call = Call(deadline=job.deadline, number=job.key.call)
-        job.task.progress.abandoned = False
-        waited = self._loop.time() - job.since
-        outcome = self._node.begin_solve(job.task, call, waited, keep=job.keep, job=job.id)
+        outcome = job.begin(self._node, self._loop.time() - job.since)
         outcome.add_done_callback(partial(self._done, job))
 
     def _put_back(self) -> None:
@@ -240,7 +247,7 @@ class Server:
             self._node.jobs.retract()
             self._expiry.set(job, self._loop.time() if job.begun else job.since)
 
-    def _done(self, job: Submission, outcome: asyncio.Future[Result]) -> None:
+    def _done(self, job: Submission, outcome: asyncio.Future[Outcome]) -> None:
         if outcome.cancelled():
             return
         error = outcome.exception()
@@ -270,22 +277,13 @@ class Server:
             if job.dormant and not job.begun:
                 return
             self._node.log.warning("Job %s failed: %s", job.label, outcome)
-            outcome = self._with_iterate(job, outcome)
+            outcome = job.failure(outcome, self._membership.roster.agents)
         elif job.id == INITIAL:
             self._membership.bulletins.post(QUIET_SECONDS, initial_done=True)
-        self.recent.add(kept := Kept(job.id, outcome))
+        digest = b"" if isinstance(outcome, DcgError) else job.digest
+        self.recent.add(kept := Kept(job.id, outcome, digest=digest))
         for listener in job.listeners:
             listener(kept)
-
-    def _with_iterate(self, job: Submission, error: DcgError) -> DcgError:
-        """A new error, since a traceback would keep the job's matrices alive."""
-        if not isinstance(error, SwarmError):
-            return InputError(str(error))
-        account = Account(self._membership.roster.agents, job=job.id)
-        account.block_id = block_digest(job.task).hex()
-        own = SwarmError(str(error), error.status, error.missing)
-        own.result = error.result or build_result(job.task, unfinished(job.task, error), account)
-        return own
 
     def _remove(self, job: Submission) -> None:
         if job is self._current:

@@ -1,15 +1,23 @@
-"""One agent's block of a submitted job, while it waits and runs."""
+"""One agent's block or part of a submitted job, while it waits and runs."""
 
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
+from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.jobs.order import SUBMITTED, Key
-from dcg_net.agent.jobs.solve import Keep
+from dcg_net.agent.jobs.solve import Keep, block_digest
 from dcg_net.agent.jobs.work import digest
+from dcg_net.agent.serving.host import Host
 from dcg_net.agent.serving.recent import Kept
+from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.messages import NO_STEP
 from dcg_net.solvers.task import Task
+from dcg_net.solvers.verdict import Account, build_result, unfinished
+
+if TYPE_CHECKING:
+    from dcg_net.agent.serving.qp_task import QPTask
 
 Listener = Callable[[Kept], None]
 
@@ -30,7 +38,7 @@ def label_of(job_id: str) -> str:
 @dataclass(eq=False)
 class Submission:
     id: str
-    task: Task
+    task: "Task | QPTask"
     deadline: float | None = None
     owner: str | None = None
     """The agent that the block is named after, unless the client has said that it is meant here."""
@@ -50,3 +58,34 @@ class Submission:
     @property
     def is_orphan(self) -> bool:
         return not self.listeners or (self.dormant and not self.begun)
+
+    @property
+    def noun(self) -> str:
+        return "block" if isinstance(self.task, Task) else "part"
+
+    @property
+    def digest(self) -> bytes:
+        """Equal for two submissions of the same block or part."""
+        return block_digest(self.task) if isinstance(self.task, Task) else self.task.digest
+
+    def begin(self, node: Host, waited: float) -> asyncio.Future[Any]:
+        """Make it the node's job, for the first time or after it was put back."""
+        call = Call(deadline=self.deadline, number=self.key.call)
+        if not isinstance(self.task, Task):
+            return self.task.begin(node, call, waited)
+        self.task.progress.abandoned = False
+        return node.begin_solve(self.task, call, waited, keep=self.keep, job=self.id)
+
+    def failure(self, error: DcgError, agents: int) -> DcgError:
+        """Return a copy of `error` to keep, with a linear solve's last iterate.
+
+        The error itself has a traceback, which would keep the job's matrices alive.
+        """
+        if not isinstance(error, SwarmError):
+            return InputError(str(error))
+        own = SwarmError(str(error), error.status, error.missing)
+        if isinstance(task := self.task, Task):
+            account = Account(agents, job=self.id)
+            account.block_id = self.digest.hex()
+            own.result = error.result or build_result(task, unfinished(task, error), account)
+        return own

@@ -8,11 +8,13 @@ of version 1 makes one, and its connection then ends.
 import asyncio
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.serving.host import Host
 from dcg_net.agent.serving.recent import Kept
-from dcg_net.agent.serving.submission import Submission
+from dcg_net.agent.serving.requests import RequestReader
+from dcg_net.agent.serving.server import Server
 from dcg_net.errors import DcgError, InputError
 from dcg_net.net import codec
 from dcg_net.net.connection import Connection
@@ -20,15 +22,8 @@ from dcg_net.net.frames import ProtocolError
 from dcg_net.net.limits import MAX_CLIENTS, MAX_FRAME_BYTES, UPLOAD_SECONDS
 from dcg_net.net.link import PING
 from dcg_net.net.messages import Parcel, Request, read_message
-from dcg_net.problem.block import Block
-from dcg_net.solvers.task import Task
-from dcg_net.values.arrays import as_vector
+from dcg_net.optimize.problems.solution import Solution
 from dcg_net.values.names import as_names
-from dcg_net.values.timing import as_deadline
-
-if TYPE_CHECKING:
-    from dcg_net.agent.node import Node
-    from dcg_net.agent.serving.server import Server
 
 ANSWER_SECONDS = 30.0
 """How long a client of version 1 may take to read its answer."""
@@ -38,12 +33,14 @@ PING_SECONDS = 1.0
 
 SPREAD_SECONDS = 0.5
 
+_FIRST_VERSION_WITH_QPS = 3
+
 _READ_AT_ONCE = 2**18
 """A longer request is checked beside the event loop."""
 
 
-class Desk:
-    def __init__(self, node: "Node") -> None:
+class ClientHandler:
+    def __init__(self, node: Host) -> None:
         self.node = node
         self.server: Server | None = None
         self.sessions: dict[Session, None] = {}
@@ -59,7 +56,7 @@ class Desk:
             return
         if len(self.sessions) >= 2 * MAX_CLIENTS:
             min(self.sessions, key=lambda old: (old.is_busy, not old.objection)).close()
-        self.sessions[Session(self, connection, objection, request.wants == "submit")] = None
+        self.sessions[Session(self, connection, objection, request)] = None
 
     def objection_to_jobs(self) -> str | None:
         if self.server is None:
@@ -80,13 +77,18 @@ class Desk:
 
 class Session:
     def __init__(
-        self, desk: Desk, connection: Connection, objection: str | None, version_1: bool
+        self,
+        handler: ClientHandler,
+        connection: Connection,
+        objection: str | None,
+        request: Request,
     ) -> None:
         self.objection, self.is_busy = objection, False
-        self._desk, self._connection, self._version_1 = desk, connection, version_1
+        self._version, version_1 = request.version, request.wants == "submit"
+        self._handler, self._connection, self._version_1 = handler, connection, version_1
+        self._node = handler.node
         self._loop = asyncio.get_running_loop()
-        self._block: Block | None = None
-        """The last that was submitted, so that only a new s need be sent."""
+        self._reader = RequestReader(handler.node.settings.name)
         self._withdraw: Callable[[], object] | None = None
         self._unconfirmed: Kept | None = None
         self._uploading = 0.0
@@ -98,7 +100,7 @@ class Session:
         if version_1:
             connection.send(PING)
         else:
-            self._answer({"name": desk.node.settings.name, "objection": objection})
+            self._answer({"name": handler.node.settings.name, "objection": objection})
 
     @property
     def is_waiting(self) -> bool:
@@ -106,14 +108,15 @@ class Session:
         return self._withdraw is not None
 
     def close(self) -> None:
-        self._desk.sessions.pop(self, None)
+        self._handler.sessions.pop(self, None)
         self._connection.abort()
 
     def _closed(self, tell_mesh: Callable[[], object]) -> None:
         tell_mesh()
         self._timer.cancel()
-        self._desk.sessions.pop(self, None)
-        self._block = self._unconfirmed = None
+        self._handler.sessions.pop(self, None)
+        self._reader.forget()
+        self._unconfirmed = None
         if self._withdraw:
             self._withdraw()
 
@@ -132,11 +135,12 @@ class Session:
         if self.is_busy or not isinstance(message, Parcel):
             raise ProtocolError("a message that is not the next request of this connection")
         self.is_busy, self._uploading = True, 0.0
-        read = partial(codec.unpack, message.content)
+        takes_jobs = bool(self._handler.server and not self.objection)
+        read = partial(self._reader.read, message.content, takes_jobs)
         if len(frame) <= _READ_AT_ONCE:
             self._take(read)
         else:
-            reading = self._desk.node.workers.run(read, "files")
+            reading = self._node.workers.run(read, "files")
             reading.add_done_callback(lambda _: self._take(reading.result))
 
     def _take(self, read: Callable[[], Any]) -> None:
@@ -144,15 +148,13 @@ class Session:
             request = read()
             if self._connection.closing:
                 return
-            if not isinstance(request, dict):
-                raise InputError("That is not a request.")
             self._obey("submit" if self._version_1 else request.get("wants"), request)
         except DcgError as error:
-            self._block = None
+            self._reader.forget()
             self._answer(error)
 
     def _obey(self, wants: Any, request: dict[str, Any]) -> None:
-        node, server, job_id = self._desk.node, self._desk.server, request.get("job")
+        node, server, job_id = self._node, self._handler.server, request.get("job")
         if wants == "status":
             self._answer(node.status())
         elif wants == "received":  # never answered, or the next request would get that answer
@@ -164,8 +166,8 @@ class Session:
             self._connection.refuse(f"it asked too much: {self.objection}", self.objection, True)
         elif wants == "whole":
             node.membership.bulletins.census(self._answer_whole)
-        elif server is None or (wants == "submit" and self._desk.objection_to_jobs()):
-            raise InputError(f"{node.settings.name} refuses: {self._desk.objection_to_jobs()}.")
+        elif server is None or (wants == "submit" and self._handler.objection_to_jobs()):
+            raise InputError(f"{node.settings.name} refuses: {self._handler.objection_to_jobs()}.")
         elif wants == "jobs":
             node.membership.bulletins.census(lambda _: self._answer(server.jobs()))
         elif wants == "regroup":
@@ -176,37 +178,27 @@ class Session:
         elif wants == "cancel" and isinstance(job_id, str):
             server.cancel(job_id, self._answer)
         elif wants == "fetch" and isinstance(job_id, str):
-            self._deliver(server.fetch(job_id))
+            kept = server.fetch(job_id)
+            if isinstance(kept.outcome, Solution) and self._version < _FIRST_VERSION_WITH_QPS:
+                raise InputError("That job is a QP, whose solution needs a newer dcg-net to read.")
+            self._deliver(kept)
         elif wants == "submit" and isinstance(job_id, str):
-            withdraw = server.submit(self._submission(server, job_id, request), self._deliver)
+            withdraw = server.submit(
+                self._reader.submission(server, job_id, request), self._deliver
+            )
             self._withdraw = withdraw if self.is_busy else None
         else:
             raise InputError("That is not a request.")
 
-    def _submission(self, server: "Server", job_id: str, request: dict[str, Any]) -> Submission:
-        block, x0, meant_for = request.get("block"), request.get("x0"), request.get("name")
-        if self._block and "s" in request:
-            block = self._block.with_rhs(request["s"])
-        if not isinstance(block, Block):
-            raise InputError("That is not a job.")
-        name, self._block = self._desk.node.settings.name, block
-        if meant_for not in (None, name):
-            raise InputError(
-                f"--name says {meant_for!s:.255}, but the daemon is {name}. Check --to."
-            )
-        task = Task(block, server.options, None if x0 is None else as_vector(x0, "x0"))
-        owner = block.name if meant_for is None and isinstance(block.name, str) else None
-        return Submission(job_id, task, as_deadline(request.get("deadline")), owner)
-
     def _deliver(self, kept: Kept) -> None:
         self._withdraw, self._unconfirmed = None, kept
-        if self._version_1 and self._desk.server and not self._connection.closing:
-            self._desk.server.recent.claim(kept)  # it will not say so itself
+        if self._version_1 and self._handler.server and not self._connection.closing:
+            self._handler.server.recent.claim(kept)  # it will not say so itself
         self._answer(kept.outcome)
 
     def _answer_regroup(self, outcome: asyncio.Future[list[str]]) -> None:
         """By the end of a census, every member has the news."""
-        self._withdraw, membership = None, self._desk.node.membership
+        self._withdraw, membership = None, self._node.membership
         if outcome.cancelled():
             return
         if error := outcome.exception():
@@ -215,7 +207,7 @@ class Session:
             membership.bulletins.census(lambda _: self._answer(outcome.result()), SPREAD_SECONDS)
 
     def _answer_whole(self, present: set[str]) -> None:
-        status = self._desk.node.status()
+        status = self._node.status()
         self._answer(status | {"unreachable": sorted(set(status["members"]) - present)})
 
     def _answer(self, value: Any) -> None:
