@@ -12,7 +12,7 @@ from dcg_net.errors import InputError
 from dcg_net.files import variables as named
 from dcg_net.files.contents import Stored, read_stored
 from dcg_net.files.folders import UNCONVERGED, agent_name, by_agent
-from dcg_net.files.formats.archives import from_triplets
+from dcg_net.files.formats.archives import as_triplets, from_triplets
 from dcg_net.files.formats.market import parse_header, write_market
 from dcg_net.files.matrices import checked_symmetric, rhs_beside
 from dcg_net.files.output import all_or_none, atomic_write, check_suffix
@@ -88,8 +88,7 @@ def write_block(path: AnyPath, block: Contents) -> None:
         return
     stored: dict[str, Any] = {"indices": block.indices + named.index_base(Path(path))}
     if suffix == ".npz" and sparse.issparse(block.S):
-        entries = block.S.tocoo()
-        stored |= {"S_row": entries.row, "S_col": entries.col, "S_data": entries.data}
+        stored |= as_triplets("S", block.S)
     else:
         stored["S"] = block.S
     named.write_variables(path, {**stored, "s": block.s, "size": block.size})
@@ -103,7 +102,7 @@ def _read_named(path: Path) -> _Found:
     elif "S" in variables:
         raise InputError(f"{path}: it holds both S and S_row, S_col, S_data. Keep one of them.")
     else:
-        S = from_triplets(variables, "S", s.size, path, base)
+        S = from_triplets(variables, "S", (s.size, s.size), path, base, ("s", "s"))
     indices = None
     if "indices" in variables:
         indices = named.require(variables, "indices", path, _NEEDS)

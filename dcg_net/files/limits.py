@@ -6,6 +6,10 @@ can demand a lot of memory: compression, and a sparse array's declared size.
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from dcg_net.errors import InputError
 
@@ -52,3 +56,9 @@ def check_program_size(path: Path, name: str, shape: Sequence[int], nonzeros: in
             f"only {nonzeros} nonzero numbers, and then the limit is {MAX_BARE_PROGRAM_SIZE} "
             "variables or rows. Check the size."
         )
+
+
+def count_nonzeros(value: Any) -> int:
+    if value is None or value.dtype.kind not in "biuf":
+        return 0
+    return int(value.nnz if sparse.issparse(value) else np.count_nonzero(value))

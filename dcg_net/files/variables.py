@@ -1,6 +1,6 @@
 """Files of named arrays, .npz and .mat alike, and the version of those that dcg-net writes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +72,13 @@ def variable_names(path: Path) -> set[str]:
         return set(mat_names(path) if index_base(path) else npz_names(path))
 
 
+def is_part(names: Set[str]) -> bool:
+    """Whether a file with these arrays is meant as one agent's QP."""
+    return bool(names & {"B", "B_row", "c"}) and not names & _INPUT_NAMES
+
+
 def holds_solution(path: Path) -> bool:
-    """Whether this is an earlier result: it has `x`, and no piece of a block or measurement."""
+    """Whether this is an earlier result: it has `x`, and no block, part or measurement."""
     names = variable_names(path)
-    return "x" in names and not names & _INPUT_NAMES
+    has_cost = "c" in names and names & {"B", "B_row"}
+    return "x" in names and not (names & _INPUT_NAMES or has_cost)

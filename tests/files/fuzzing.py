@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from scipy import sparse
 
+from dcg_net.apps import QP
 from dcg_net.errors import InputError
 from dcg_net.files.contents import pick, read_contents
 from dcg_net.files.programs import read_program
@@ -27,13 +28,17 @@ SEEDS = {
     "qp.qps": qp.MPS.encode(),
     "qp.mps": qp.FIXED_MPS.encode(),
     "qp.lp": qp.LP.encode(),
+    "part.npz": qp.as_npz(qp.PART | {"shared": np.array(qp.SHARED)}),
+    "part.mat": qp.as_mat(qp.PART | {"shared": np.frombuffer(qp.SHARED.encode(), np.uint8)}),
+    "part.text.mat": qp.as_octave_text(qp.PART | {"shared": [list(qp.SHARED.encode())]}),
 }
 
 
 def check_reading(path, data):
     """Either sound numbers or one line that names the file: no other error, and no warning."""
     path.write_bytes(data)
-    for read in [_read_program] if path.name.startswith("qp.") else [_read_matrix, _read_vector]:
+    readers = {"qp": [_read_program], "part": [QP.load]}
+    for read in readers.get(path.name.partition(".")[0], [_read_matrix, _read_vector]):
         try:
             with warnings.catch_warnings(action="error"):
                 read(path)

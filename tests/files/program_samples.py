@@ -28,6 +28,23 @@ OSQP = {
     "u": np.array([1, 1, np.inf, 0.25]),
 }
 
+PART = {
+    "B": np.array([[4.0, 1.0], [1.0, 2.0]]),
+    "c": np.array([[1.0, 1.0]]),
+    "G": np.array([[1.0, 1.0]]),
+    "e": np.array([[1.0]]),
+    "F": np.array([[1.0, -1.0]]),
+    "upper": np.array([[2.0]]),
+    "lb": np.array([[0.0]]),
+    "A": np.array([[1.0, 0.0], [0.0, 2.0]]),
+    "b": np.array([[3.0, 4.0]]),
+    "D": np.array([[-2.0, 1.0], [1.0, -2.0]]),
+    "indices": np.array([[4.0, 2.0]]),
+    "at_most": np.array([[1.0, 0.0]]),
+}
+"""One agent's QP, and the JSON of its shared names."""
+SHARED = '[["bus 7", [1]], [["line", 2], 1]]'
+
 MPS = """\
 NAME sample
 * A comment

@@ -16,6 +16,8 @@ from dcg_net.files.limits import check_inflated, check_sparse_shape
 from dcg_net.files.source import parsing
 from dcg_net.values.arrays import Matrix, as_vector, check_pointers
 
+TRIPLETS = "row", "col", "data"
+
 _SCIPY_KEYS = {"format", "shape", "data"}
 _MAX_NONE_BYTES = 512
 """NumPy's pickle of an array that holds None takes about 150 bytes."""
@@ -49,12 +51,25 @@ def read_npz(path: Path) -> dict[str, Any]:
         return {"S": _scipy_sparse(arrays, path)} if arrays.keys() >= _SCIPY_KEYS else arrays
 
 
-def from_triplets(arrays: Mapping[str, Any], name: str, size: int, path: Path, base: int) -> Matrix:
-    """The square sparse matrix stored as NAME_row, NAME_col and NAME_data."""
-    keys = [f"{name}_{part}" for part in ("row", "col", "data")]
+def as_triplets(name: str, matrix: Matrix) -> dict[str, Any]:
+    """The arrays NAME_row, NAME_col and NAME_data of a sparse matrix."""
+    entries = matrix.tocoo()
+    return {f"{name}_{piece}": getattr(entries, piece) for piece in TRIPLETS}
+
+
+def from_triplets(
+    arrays: Mapping[str, Any],
+    name: str,
+    shape: tuple[int, int],
+    path: Path,
+    base: int,
+    sides: tuple[str, str],
+) -> Matrix:
+    """The sparse matrix stored as triplets. `sides` names the vectors that give its `shape`."""
+    keys = [f"{name}_{piece}" for piece in TRIPLETS]
     if missing := [key for key in keys if key not in arrays]:
         raise InputError(
-            f"{path}: {missing[0]} is missing. A sparse block needs {', '.join(keys)}."
+            f"{path}: {missing[0]} is missing. A sparse {name} needs {', '.join(keys)}."
         )
     row, column, data = (as_vector(arrays[key], f"{path}: {key}", base) for key in keys)
     if not row.size == column.size == data.size:
@@ -62,15 +77,15 @@ def from_triplets(arrays: Mapping[str, Any], name: str, size: int, path: Path, b
             f"{path}: {', '.join(keys)} have {row.size}, {column.size} and {data.size} entries. "
             "They must agree."
         )
-    for key, positions in zip(keys, (row, column), strict=False):
+    for key, positions, size, side in zip(keys, (row, column), shape, sides, strict=False):
         bad = (positions < base) | (positions >= size + base) | (positions != np.floor(positions))
         if bad.any():
             raise InputError(
-                f"{path}: {key} holds {positions[bad][0]:.15g}, but positions within the block are "
-                f"whole numbers from {base} to {size - 1 + base}, one for each entry of s."
+                f"{path}: {key} holds {positions[bad][0]:.15g}, but positions within {name} are "
+                f"whole numbers from {base} to {size - 1 + base}, one for each entry of {side}."
             )
     places = (row.astype(np.int64) - base, column.astype(np.int64) - base)
-    return sparse.coo_array((data, places), shape=(size, size))
+    return sparse.coo_array((data, places), shape=shape)
 
 
 def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
@@ -84,7 +99,9 @@ def _read_array(file: IO[bytes], size: int, path: Path, name: str) -> Any:
     if dtype.hasobject:
         if not shape and _is_pickled_none(file.read(_MAX_NONE_BYTES)):
             return np.zeros((0, 0))  # how qpsolvers saves an absent array, and MATLAB's []
-        place = "in as S_row, S_col and S_data" if name == "S" else "in a .mat, by scipy.io.savemat"
+        place = "in a .mat, by scipy.io.savemat"
+        if name in ("S", "B"):
+            place = f"in as {name}_row, {name}_col and {name}_data"
         raise InputError(
             f"{path}: {name} holds pickled objects, which are not loaded. Save plain arrays; "
             f"a sparse matrix goes {place}."

@@ -11,7 +11,7 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.files.formats import qp_names
 from dcg_net.files.formats.qp_names import NEEDS, RowArrays, is_empty
-from dcg_net.files.limits import check_program_size
+from dcg_net.files.limits import check_program_size, count_nonzeros
 from dcg_net.files.program import INFINITE, Constraints, Names, Program, bound_rows, stacked
 from dcg_net.files.variables import require
 from dcg_net.values.arrays import (
@@ -47,7 +47,7 @@ class _Reader:
     ) -> None:
         self.unread = dict(variables)
         self._variables, self._path, self._base, self._notes = variables, path, base, notes
-        self._nonzeros = sum(map(_nonzeros, variables.values()))
+        self._nonzeros = sum(map(count_nonzeros, variables.values()))
 
     def linear_cost(self, name: str, hessian: str) -> Vector:
         P, q = self._take(hessian), self._take(name)
@@ -156,9 +156,3 @@ class _Reader:
 
     def _error(self, message: str) -> InputError:
         return InputError(f"{self._path}: {message}")
-
-
-def _nonzeros(value: Any) -> int:
-    if value is None or value.dtype.kind not in "biuf":
-        return 0
-    return int(value.nnz if sparse.issparse(value) else np.count_nonzero(value))

@@ -1,6 +1,9 @@
 """Checks of the arrays and names that a part is made from."""
 
+import ast
+import json
 import operator
+import re
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -14,6 +17,9 @@ Array = TypeVar("Array", bound=np.ndarray)
 
 INFINITE = 1e19
 """A limit of this magnitude or more is none."""
+
+_TOKEN = re.compile(r"""[()]|'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\"""")
+"""A parenthesis or a quoted text in a shared name's label."""
 
 
 def vector(value: Any, what: str, size: int) -> Vector:
@@ -97,6 +103,8 @@ def shared_positions(shared: Any, n: int) -> dict[str, Indices]:
                 f"shared[{label}] is a CasADi expression, but must be positions in x. "
                 "For an Opti model, use solve_opti, which takes expressions."
             )
+        if isinstance(where, range) and where[n:]:
+            where = where[: n + 1]  # enough of it to hold a position outside x
         positions = np.ravel(range(*where.indices(n)) if isinstance(where, slice) else where)
         whole = positions.dtype.kind in "iu" or (
             positions.dtype.kind == "f" and (positions == np.floor(positions)).all()
@@ -110,6 +118,18 @@ def shared_positions(shared: Any, n: int) -> dict[str, Indices]:
             )
         named[label] = positions.astype(np.int64)
     return dict(sorted(named.items()))
+
+
+def name_of(label: str) -> Any:
+    """Return the shared name that is shown as `label`."""
+
+    def as_json(token: re.Match[str]) -> str:
+        return {"(": "[", ")": "]"}.get(token[0]) or json.dumps(ast.literal_eval(token[0]))
+
+    def frozen(name: Any) -> Any:
+        return tuple(map(frozen, name)) if isinstance(name, list) else name
+
+    return frozen(json.loads(_TOKEN.sub(as_json, label)))
 
 
 def _label(name: Any) -> str:

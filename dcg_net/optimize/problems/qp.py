@@ -1,6 +1,7 @@
 """One agent's part of a quadratic or linear program."""
 
 import copy
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.net.codec import Portable
 from dcg_net.optimize.problems import inputs
-from dcg_net.optimize.problems.part import Part, PartData, common_fields, digest
+from dcg_net.optimize.problems.part import Part, PartData, common_fields, data_of, digest
 from dcg_net.values.arrays import Indices, Matrix, Vector, as_symmetric, as_vector
 from dcg_net.values.names import counted
 
@@ -26,6 +27,8 @@ class QPData(PartData):
     upper: Vector
     matrices: int
     """A digest of them all, and of the ties."""
+    D: Matrix = None
+    """As it was given, since `L` does not give it back to the last bit."""
 
     def row_limits(self) -> tuple[Vector, Vector]:
         lower, upper = inputs.check_limits(self.lower, self.upper, ("lower", "upper"))
@@ -94,8 +97,9 @@ class QP(Part[QPData], Portable):
         upper = inputs.limit(upper, "upper", F.shape[0])
         common = common_fields(n, (lb, ub), A, b, D, indices, at_most, shared)
         key = digest(B, J, common["coupling"].to_bytes(8), common["ties"].to_bytes(8))
+        D = None if D is None else sparse.csr_array(as_symmetric(D, "D", symbol="D"))
         super().__init__(
-            QPData(**common, B=B, c=c, J=J, e=e, lower=lower, upper=upper, matrices=key)
+            QPData(**common, B=B, c=c, J=J, e=e, lower=lower, upper=upper, matrices=key, D=D)
         )
 
     def __repr__(self) -> str:
@@ -135,9 +139,88 @@ class QP(Part[QPData], Portable):
         other._data = replace(data, **changes)
         return other
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this part to a file that `QP.load` and the commands read.
+
+        Parameters
+        ----------
+        path : str or path
+            NAME.npz or NAME.mat. On the command line, NAME will name the part's agent.
+
+        Examples
+        --------
+        >>> QP(B=[[2.0]], lb=0, A=[[1.0]], b=[3.0]).save("coal.npz")
+        >>> QP.load("coal.npz")
+        <QP of 1 variable, 0 local and 1 coupling constraints>
+        """
+        from dcg_net.files.parts import write_part_file
+
+        write_part_file(path, _arguments(self._data) | {"variables": self.variables})
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "QP":
+        """Read a part file. Nothing in it is unpickled or run.
+
+        Parameters
+        ----------
+        path : str or path
+            A .npz or .mat file from `save`, or any with arrays that are named as the arguments of
+            `QP`. Positions count from 0 in a .npz, and from 1 in a .mat.
+
+        Returns
+        -------
+        QP
+            Equal to the one that was saved, bit for bit.
+
+        Raises
+        ------
+        InputError
+            If the file is damaged, or holds an array under any other name.
+        """
+        from dcg_net.files.parts import read_part_file
+
+        return read_part_file(path, _restored)
+
     def _attributes(self) -> dict[str, Any]:
         """A subclass's own attributes do not reach a daemon."""
         return {"variables": self.variables, "_data": self._data}
+
+
+def _arguments(data: QPData) -> dict[str, Any]:
+    """Return the arguments from which `_restored` makes the same part again."""
+    held = sparse.eye_array(data.height, format="csr")[data.rows]
+    b, at_most = np.zeros(data.height), np.zeros(data.height, bool)
+    b[data.rows], at_most[data.rows] = data.b, data.at_most
+    is_idle = np.diff(data.A.indptr) + np.diff(data.L.indptr) + (data.b != 0) == 0
+    return {
+        **{
+            name: getattr(data, name) for name in ("B", "c", "e", "lower", "upper", "lb", "ub", "D")
+        },
+        "G": data.J[: data.e.size],
+        "F": data.J[data.e.size :],
+        "A": held.T @ data.A,
+        "b": b,
+        "at_most": at_most,
+        "indices": None if data.has_all_rows else data.indices,
+        "held": data.rows[is_idle] if data.has_all_rows else None,
+        "shared": {inputs.name_of(label): where for label, where in data.shared.items()},
+    }
+
+
+def _restored(variables: Indices | None = None, held: Indices | None = None, **given: Any) -> QP:
+    """`held` lists coupling rows that the part holds although `with_vectors` has left them zero."""
+    qp = QP(**given)
+    n, height = data_of(qp).n, data_of(qp).height
+    if held is not None:
+        if held.max() >= height:
+            raise InputError(f"held lists a row that A, with {counted(height, 'row')}, lacks.")
+        b = inputs.vector(given.pop("b", None), "b", height)
+        marked = np.where(np.isin(np.arange(height), held), 1.0, b)
+        qp = QP(**given, b=marked).with_vectors(b=b)
+    if variables is not None and variables.size != n:
+        raise InputError(f"variables has {variables.size} entries but x has {n}. They must agree.")
+    qp.variables = variables
+    return qp
 
 
 def _length(c: Any, matrices: dict[str, Any], bounds: dict[str, Any]) -> int:
