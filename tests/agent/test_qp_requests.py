@@ -95,9 +95,7 @@ def test_any_value_in_any_field_gets_an_answer(connect):
     assert_allclose(ask(whole()).x, 0.5)
 
 
-def test_a_client_of_an_earlier_version_is_told_that_it_cannot_read_a_solution(
-    connect, monkeypatch
-):
+def test_an_earlier_client_is_told_that_it_cannot_read_a_solution(connect, monkeypatch):
     connect()(whole())
     monkeypatch.setattr(line, "VERSION", 2)
     ask = connect()

@@ -4,9 +4,7 @@ The client sends the constructor's arguments, and the daemon calls the construct
 digest of a `QP` comes from outside.
 """
 
-import ast
 import json
-import re
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, get_args
@@ -17,13 +15,13 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.net.limits import MAX_SOFTENED_ROWS
 from dcg_net.optimize.problems.part import data_of
-from dcg_net.optimize.problems.qp import QP
+from dcg_net.optimize.problems.qp import QP, arguments_of, from_arguments
 from dcg_net.optimize.problems.solution import Solution
 from dcg_net.solvers.result import Status
-from dcg_net.values.arrays import Vector, as_vector
+from dcg_net.values.arrays import Vector, as_indices, as_vector
 
 _VECTORS = "c", "e", "b", "lb", "ub", "lower", "upper"
-_SHAPES = {"B": "cc", "G": "ec", "F": ("lower", "c"), "A": "bc", "D": "bb"}
+_SHAPES = {"B": ("c", "c"), "G": ("e", "c"), "F": ("lower", "c"), "A": ("b", "c"), "D": ("b", "b")}
 """For each matrix: the vectors that have an entry for each of its rows, and each of its columns."""
 _START_VECTORS = "x", "kappa", "z", "z_box", "lam"
 _DAMAGED = "That is not a QP's part."
@@ -45,20 +43,9 @@ def pack_vectors(qp: QP) -> dict[str, Vector]:
 
 def pack_structure(qp: QP) -> dict[str, Any]:
     """Return the constructor's other arguments."""
-    data = data_of(qp)
-    spread = sparse.eye_array(data.height, format="csc")[:, data.rows]
-    at_most, L = np.zeros(data.height, bool), spread @ data.L
-    at_most[data.rows] = data.at_most
-    return {
-        "B": data.B,
-        "G": data.J[: data.e.size],
-        "F": data.J[data.e.size :],
-        "A": spread @ data.A,
-        "D": -(L @ L.T),
-        "at_most": at_most,
-        "indices": None if data.has_all_rows else data.indices,
-        "shared": {_as_json(label): positions for label, positions in data.shared.items()},
-    }
+    given = {key: value for key, value in arguments_of(data_of(qp)).items() if key not in _VECTORS}
+    # As JSON, since a name may be a tuple, or a number of any size.
+    return given | {"shared": {json.dumps(name): at for name, at in given["shared"].items()}}
 
 
 def pack_start(start: Any) -> Any:
@@ -79,16 +66,19 @@ def read_qp(request: dict[str, Any], last: QP | None) -> QP:
     if "structure" not in request and last:
         return last.with_vectors(**vectors)
     given: Any = request.get("structure")
-    matrices = _fields(given, tuple(_SHAPES), sparse.issparse)
+    matrices = _fields(given, ("B", "G", "F", "A"), sparse.issparse)
+    matrices |= _fields(given, ("D",), lambda D: D is None or sparse.issparse(D))
     # Every dimension is that of a vector which has arrived, so a small request stays small.
-    for name, (rows, columns) in _SHAPES.items():
-        if (shape := matrices[name].shape) != (
-            wanted := (vectors[rows].size, vectors[columns].size)
-        ):
-            raise InputError(f"{name} has shape {shape}, but the vectors make it {wanted}.")
-    _check_softening(matrices["D"])
-    ties = _fields(given, ("at_most", "indices"), lambda v: v is None or _is_vector(v))
-    return QP(**vectors, **matrices, **ties, shared=_read_shared(given.get("shared")))
+    for name, matrix in matrices.items():
+        wanted = tuple(vectors[side].size for side in _SHAPES[name])
+        if matrix is not None and matrix.shape != wanted:
+            raise InputError(f"{name} has shape {matrix.shape}, but the vectors make it {wanted}.")
+    if matrices["D"] is not None:
+        _check_softening(matrices["D"])
+    ties = _fields(given, ("at_most", "indices", "held"), lambda v: v is None or _is_vector(v))
+    held = ties["held"]
+    ties["held"] = as_indices(held, "held") if held is not None and held.size else None
+    return from_arguments(**vectors, **matrices, **ties, shared=_read_shared(given.get("shared")))
 
 
 def read_start(given: Any) -> Solution | Vector:
@@ -135,12 +125,3 @@ def _read_shared(given: Any) -> dict[Any, Any]:
         return {name(json.loads(text)): positions for text, positions in given.items()}
     except (ValueError, TypeError, RecursionError):
         raise InputError(_DAMAGED) from None
-
-
-def _as_json(label: str) -> str:
-    """A shared name's label, such as ('bus', 7), as ["bus", 7]."""
-
-    def convert(token: re.Match[str]) -> str:
-        return {"(": "[", ")": "]"}.get(token[0]) or json.dumps(ast.literal_eval(token[0]))
-
-    return re.sub(r"""[()]|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""", convert, label)

@@ -155,7 +155,7 @@ class QP(Part[QPData], Portable):
         """
         from dcg_net.files.parts import write_part_file
 
-        write_part_file(path, _arguments(self._data) | {"variables": self.variables})
+        write_part_file(path, arguments_of(self._data) | {"variables": self.variables})
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "QP":
@@ -179,15 +179,15 @@ class QP(Part[QPData], Portable):
         """
         from dcg_net.files.parts import read_part_file
 
-        return read_part_file(path, _restored)
+        return read_part_file(path, from_arguments)
 
     def _attributes(self) -> dict[str, Any]:
         """A subclass's own attributes do not reach a daemon."""
         return {"variables": self.variables, "_data": self._data}
 
 
-def _arguments(data: QPData) -> dict[str, Any]:
-    """Return the arguments from which `_restored` makes the same part again."""
+def arguments_of(data: QPData) -> dict[str, Any]:
+    """Return the arguments from which `from_arguments` makes the same part again."""
     held = sparse.eye_array(data.height, format="csr")[data.rows]
     b, at_most = np.zeros(data.height), np.zeros(data.height, bool)
     b[data.rows], at_most[data.rows] = data.b, data.at_most
@@ -207,7 +207,9 @@ def _arguments(data: QPData) -> dict[str, Any]:
     }
 
 
-def _restored(variables: Indices | None = None, held: Indices | None = None, **given: Any) -> QP:
+def from_arguments(
+    variables: Indices | None = None, held: Indices | None = None, **given: Any
+) -> QP:
     """`held` lists coupling rows that the part holds although `with_vectors` has left them zero."""
     qp = QP(**given)
     n, height = data_of(qp).n, data_of(qp).height
