@@ -7,9 +7,9 @@ import signal
 from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.jobs.job import Call, Held
 from dcg_net.agent.jobs.solve import block_digest
 from dcg_net.agent.node import Node
 from dcg_net.agent.results import read_part, write_part
@@ -23,6 +23,10 @@ from dcg_net.net.runner import outcome_of
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
+
+if TYPE_CHECKING:
+    from dcg_net.agent.jobs.part import PartTask
+    from dcg_net.agent.part_results import PartResult
 
 T = TypeVar("T")
 Progress = Callable[[dict[str, Any]], None]
@@ -58,6 +62,43 @@ class Daemon:
                 raise
 
         return self._run(solve)
+
+    def optimize(self, task: "PartTask", deadline: float | None = None) -> "PartResult":
+        """Take part in one QP."""
+        # Only here, so that a daemon with a block does not load the optimizer.
+        from dcg_net.agent.jobs.part import SolvePart
+        from dcg_net.agent.part_results import PartResult, read_part_result, write_part_result
+        from dcg_net.optimize.warm_start import WarmStart
+
+        answers: list[PartResult] = []
+        with contextlib.suppress(DcgError):  # an earlier life may have crashed while finishing
+            answers += [read_part_result(self._out)] if self._out else []
+
+        async def optimize(node: Node) -> PartResult:
+            async def keep(result: PartResult) -> None:
+                answers[:] = [result]
+                if self._out:
+                    write = partial(write_part_result, self._out, result)
+                    await outcome_of(node.workers.run(write, "files"))
+
+            self._on_signals(node.jobs.withdraw)
+            work = SolvePart(task, WarmStart(), deadline is not None, keep)
+            own = {"agent": self._settings.name, "block_id": work.digest.hex()}
+            fitting = (kept for kept in answers if kept.block_id == own["block_id"])
+            held = next((Held(kept.solve_id, kept.solution) for kept in fitting), None)
+            try:
+                solution = await node.jobs.begin(Call(deadline=deadline), work, held)
+            except SwarmError as error:
+                try:
+                    if self._out:
+                        write_part_result(self._out, PartResult.of_failure(error, **own))
+                except DcgError as unsaved:
+                    node.log.error("%s", unsaved)
+                raise
+            node.log.info("%s", solution.message)
+            return answers[0]
+
+        return self._run(optimize)
 
     def serve(self, options: SolverOptions, first: Task | None, deadline: float | None) -> None:
         """Take submitted jobs until a signal comes, or a regrouping lets this daemon go."""

@@ -2,8 +2,9 @@
 
 import json
 import typing
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -26,30 +27,52 @@ from dcg_net.solvers.result import FAILURES, Result, Status
 
 PART_SUFFIXES = (".npz",)
 
-_NUMBER = (int, float)
+_NUMBER: Any = int | float
+_FIGURE: Any = _NUMBER | None
 _REPORT_TYPES: dict[str, Any] = {
     **dict.fromkeys(("message", "method", "preconditioner", "solve_id", "block_id"), str),
     **dict.fromkeys(("job", "follows"), str),
     **dict.fromkeys(("iterations", "agents", "unknowns", "recoveries", "exact_relay"), int),
     **dict.fromkeys(("residual_norm", "relative_residual", "condition_estimate"), _NUMBER),
-    **dict.fromkeys(("seconds", "traffic", "graph"), dict),
-    "history": list,
+    **dict.fromkeys(("seconds", "traffic"), dict[str, _NUMBER]),
+    "graph": dict[str, dict],  # type: ignore[type-arg]
+    "history": list[_FIGURE],
+}
+_QP_REPORT_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("agent", "reason", "slowest"), str),
+    **dict.fromkeys(("steps", "base"), int),
+    **dict.fromkeys(("members", "conflict_agents"), list[str]),
+    "cost": _NUMBER,
+    "seconds": _NUMBER | dict[str, _NUMBER],
+    "residuals": dict[str, _FIGURE],
+    "history": list[dict[str, _FIGURE]],
+    "conflicts": list[str] | list[tuple[str, int]],
 }
 
 
 def write_part(path: AnyPath, result: Result) -> Path:
-    """Write an agent's `indices`, `x` and report, and return where they went.
+    """Write an agent's `indices`, `x` and report, and return where they went."""
+    indices = np.arange(result.x.size) if result.indices is None else result.indices
+    return write_result_file(path, {"indices": indices, "x": result.x}, result.report())
+
+
+def write_result_file(path: AnyPath, arrays: Mapping[str, Any], report: dict[str, Any]) -> Path:
+    """Write an agent's result of either kind, and return where it went.
 
     What is left of a failed swarm never replaces a converged result: it goes beside it, to
     NAME.unconverged.npz, and its report says which solve it `follows`.
     """
     check_suffix(path, PART_SUFFIXES)
-    target, report = Path(path), result.report()
-    if result.status in FAILURES and (earlier := _converged_solve(target)) is not None:
+    target = Path(path)
+    if report["status"] in FAILURES and (earlier := _converged_solve(target)) is not None:
         target, report["follows"] = target.with_name(target.stem + UNCONVERGED), earlier
-    indices = np.arange(result.x.size) if result.indices is None else result.indices
-    named.write_variables(target, {"indices": indices, "x": result.x, "report": json.dumps(report)})
+    named.write_variables(target, {**arrays, "report": json.dumps(report)})
     return target
+
+
+def holds_qp_result(path: Path) -> bool:
+    """Whether this is an agent's result of a QP, as far as the names of its arrays tell."""
+    return path.suffix.lower() in PART_SUFFIXES and {"lam", "report"} <= named.variable_names(path)
 
 
 def holds_converged(path: Path) -> bool:
@@ -57,15 +80,15 @@ def holds_converged(path: Path) -> bool:
     return _converged_solve(path) is not None
 
 
-def later_failure(path: Path, result: Result) -> tuple[Path, dict[str, Any]] | None:
-    """The file and report of a solve that failed after `result` was written to `path`."""
+def later_failure(path: Path, solve_id: str) -> tuple[Path, dict[str, Any]] | None:
+    """The file and report of a solve that failed after that solve's result went to `path`."""
     beside = path.with_name(path.stem + UNCONVERGED)
     try:
         report = read_report(beside)
     except InputError:
         return None
     if "follows" in report:
-        return (beside, report) if report["follows"] == result.solve_id else None
+        return (beside, report) if report["follows"] == solve_id else None
     return (beside, report) if beside.stat().st_mtime > path.stat().st_mtime else None
 
 
@@ -81,7 +104,7 @@ def read_part(path: AnyPath) -> Result:
             "unknowns": int(indices.max(initial=-1)) + 1,
         }
         if "report" in variables:
-            stored = _parse_report(str(variables["report"]), file)
+            stored = parse_report(str(variables["report"]), file)
             if (stored.get("unknowns") or report["unknowns"]) < report["unknowns"]:
                 raise InputError(f"{file}: its indices exceed its report's unknowns. Solve again.")
             report |= {"message": ""} | {k: v for k, v in stored.items() if v is not None}
@@ -111,9 +134,9 @@ def read_report(path: AnyPath) -> dict[str, Any]:
             text = as_text(read_utf8(file))
             for number, line in enumerate(text.split("\n"), 1):
                 require_decoded(line, file, number)
-            return _parse_report(text, file, may_optimize=True)
+            return parse_report(text, file)
         needs = "Give a result of dcg-net agent --out, or the output of --json."
-        return _parse_report(
+        return parse_report(
             str(named.require(named.read_variables(file), "report", file, needs)), file
         )
 
@@ -127,7 +150,7 @@ def _converged_solve(path: Path) -> str | None:
     return report.get("solve_id") or "" if report["status"] == "converged" else None
 
 
-def _parse_report(text: str, path: Path, may_optimize: bool = False) -> dict[str, Any]:
+def parse_report(text: str, path: Path) -> dict[str, Any]:
     remedy = "A report is what --json prints on standard output, with nothing else."
     try:
         report = json.loads(text)
@@ -137,19 +160,20 @@ def _parse_report(text: str, path: Path, may_optimize: bool = False) -> dict[str
         report = None
     if not isinstance(report, dict) or report.get("status") not in typing.get_args(Status):
         raise InputError(f"{path}: this is no report, since it has no known status. {remedy}")
-    own = {"seconds": _NUMBER, "history": Sequence} if may_optimize and "steps" in report else {}
-    for key, kind in (_REPORT_TYPES | own).items():
-        if not _fits(key, report.get(key), kind):
+    for key, kind in (_REPORT_TYPES | (_QP_REPORT_TYPES if "steps" in report else {})).items():
+        if report.get(key) is not None and not _fits(report[key], kind):
             raise InputError(f"{path}: the report's {key} is of the wrong type. {remedy}")
     return report
 
 
-def _fits(key: str, value: Any, kind: Any) -> bool:
-    if not isinstance(value, kind):
-        return value is None
-    if kind is Sequence:  # an optimization's history, with a dict of figures for each step
-        return all(isinstance(at, dict) and _fits(key, [*at.values()], list) for at in value)
-    if key == "history":
-        return all(norm is None or isinstance(norm, _NUMBER) for norm in value)
-    inner = dict if key == "graph" else _NUMBER
-    return kind is not dict or all(isinstance(item, inner) for item in value.values())
+def _fits(value: Any, kind: Any) -> bool:
+    """Whether a value from JSON is of a type such as `list[dict[str, float | None]]`."""
+    outer, inner = typing.get_origin(kind), typing.get_args(kind)
+    if outer is UnionType:
+        return any(_fits(value, choice) for choice in inner)
+    if outer is tuple:
+        is_as_long = isinstance(value, list) and len(value) == len(inner)
+        return is_as_long and all(map(_fits, value, inner))
+    if outer is None or not isinstance(value, outer):
+        return outer is None and isinstance(value, kind)
+    return all(_fits(item, inner[-1]) for item in (value.values() if outer is dict else value))

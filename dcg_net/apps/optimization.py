@@ -119,6 +119,17 @@ def launch_qp(
         raise InputError("launch_qp takes a dict from each agent's name to its QP.")
     if not (start is None or (isinstance(start, Mapping) and start.keys() == parts.keys())):
         raise InputError("start must be a dict with a Solution or an x for each agent's name.")
+    warn_of_mismatches(parts)
+    options = checked(SolverOptions, options).model_dump()
+    options |= {"max_steps": max_steps, "deadline": deadline}
+    arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}
+    for name, given in (start or {}).items():
+        arguments[name]["start"] = given if is_solution(given) else as_vector(given, "start")
+    return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)
+
+
+def warn_of_mismatches(parts: Mapping[str, QP]) -> None:
+    """Warn of likely mistakes that show when all parts are at hand."""
     data = {name: data_of(qp) for name, qp in parts.items()}
     heights = {qp.height: name for name, qp in data.items() if qp.has_all_rows and qp.height}
     if len(heights) > 1:
@@ -133,12 +144,6 @@ def launch_qp(
     users = Counter(label for qp in data.values() for label in qp.shared)
     for name, qp in data.items():  # what a daemon logs is not shown
         remark_on_lone_names(name, [label for label in qp.shared if users[label] == 1])
-    options = checked(SolverOptions, options).model_dump()
-    options |= {"max_steps": max_steps, "deadline": deadline}
-    arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}
-    for name, given in (start or {}).items():
-        arguments[name]["start"] = given if is_solution(given) else as_vector(given, "start")
-    return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)
 
 
 def _check_call(taker: str, part: Any, kind: type, start: Any) -> None:

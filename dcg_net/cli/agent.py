@@ -52,7 +52,10 @@ def command(
     block: Annotated[
         Path | None,
         typer.Argument(
-            metavar="BLOCK", envvar="DCG_NET_BLOCK", show_envvar=False, help="This agent's block."
+            metavar="BLOCK|PART",
+            envvar="DCG_NET_BLOCK",
+            show_envvar=False,
+            help="This agent's block, or its part of a QP.",
         ),
     ] = None,
     agents: Annotated[
@@ -98,6 +101,7 @@ def command(
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
     relay: o.Relay = None,
+    max_steps: o.MaxSteps = o.MAX_STEPS,
     x0: o.X0 = None,
     deadline: o.Deadline = None,
     out: o.PartOut = None,
@@ -120,7 +124,9 @@ def command(
     from dcg_net.agent.results import PART_SUFFIXES
     from dcg_net.agent.settings import AgentSettings
     from dcg_net.cli.inputs import block_start, with_rhs_files
+    from dcg_net.files.folders import agent_name
     from dcg_net.files.output import check_writable
+    from dcg_net.files.parts import holds_part
     from dcg_net.net.tls import Credentials
     from dcg_net.problem.block import Block
     from dcg_net.solvers.options import SolverOptions
@@ -136,20 +142,33 @@ def command(
             "takes --serve and --join instead."
         )
     options, task, deadline = checked(SolverOptions, solver), None, as_deadline(deadline)
+    part = None
     if block:
-        held = Block.load(block)
-        task = Task(held, options, block_start(x0, held) if x0 else None)
-        name = name or held.name
+        if holds_part(block):
+            from dcg_net.cli.parts import part_task
+
+            part = part_task(block, options, max_steps, x0)
+        else:
+            held = Block.load(block)
+            task = Task(held, options, block_start(x0, held) if x0 else None)
+        name = name or agent_name(block)
         if out:
             check_writable(out, [*with_rhs_files([block]), x0], PART_SUFFIXES)
     elif not serve:
-        raise InputError("Give this agent's block file, or --serve to wait for jobs.")
+        raise InputError("Give this agent's block or part file, or --serve to wait for jobs.")
     name = name or (Credentials(tls).name if tls else None)
     if name is None:
         raise InputError("A daemon with no block needs a --name.")
     settings = checked(AgentSettings, {"name": name, "agents": agents, **network})
     log_to_stderr(log_format, log_level)
 
+    if part and not serve:
+        from dcg_net.cli.optima import show_part_result
+
+        with reporting_failure(json), progress_bar(rtol) as progress:
+            optimum = Daemon(settings, out, metrics, progress, replaceable).optimize(part, deadline)
+        show_part_result(optimum, json, out)
+        raise exit_with(optimum.solution)
     if serve or task is None:
         Daemon(settings, out, metrics, None, replaceable).serve(options, task, deadline)
         return

@@ -13,15 +13,15 @@ app = typer.Typer(
     no_args_is_help=True,
 )
 
-Problem = Annotated[Path, typer.Argument(metavar="FOLDER", help="One block file per agent.")]
+Problem = Annotated[Path, typer.Argument(metavar="FOLDER", help="One block or part per agent.")]
 Out = Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write.")]
 Settings = Annotated[
     list[str] | None,
     typer.Option(
         "--set",
         metavar="OPTION=VALUE",
-        help="For every agent: a solver option, peer-timeout, patience, swarm, log-format, "
-        "log-level or metrics. May be repeated.",
+        help="For every agent: a solver option, max-steps, peer-timeout, patience, swarm, "
+        "log-format, log-level or metrics. May be repeated.",
     ),
 ]
 Certificates = Annotated[

@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 
 from dcg_net.cli.rows import show_rows
+from dcg_net.cli.saving import save_problem
+from dcg_net.net.limits import MAX_MEMBERS
 from dcg_net.values.names import counted
 
 app = typer.Typer(no_args_is_help=True, help="Write a made-up problem to try things on.")
@@ -61,5 +63,30 @@ def sensors(
             if has_blocks
             else "not written: a block needs as many measurements as parameters",
             "truth.csv": "the θ that was measured",
+        }
+    )
+
+
+@app.command()
+def households(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the part files go.")],
+    agents: Annotated[
+        int, typer.Option(metavar="N", help="How many households.", min=1, max=MAX_MEMBERS)
+    ] = 10,
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the random numbers.", min=0)] = 0,
+) -> None:
+    """Write a QP for dcg-net optimize: households' batteries under the limit of one feeder.
+
+    Example: dcg-net generate households --agents 10 --out street
+    """
+    from dcg_net.apps import households as example
+
+    parts = {name: home.qp() for name, home in example.households(agents, seed).items()}
+    over = save_problem(parts, out)
+    print(f"Wrote {counted(agents, 'household')} to {out}{over}.")
+    show_rows(
+        {
+            "NAME.npz": "each household's part, for dcg-net optimize, agent or deploy",
+            "x": f"a battery's power in each of {example.HOURS} hours, and then its energy",
         }
     )

@@ -1,14 +1,53 @@
 """Inputs that several commands read alike."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dcg_net.cli.logs import warn
 from dcg_net.errors import InputError
 from dcg_net.files.matrices import read_start, read_system, rhs_beside
 from dcg_net.problem.block import Block
 from dcg_net.problem.split import split
 from dcg_net.values.arrays import Vector
+
+if TYPE_CHECKING:
+    from dcg_net.apps import QP, Solution
+    from dcg_net.files.program import Program
+    from dcg_net.optimize.problems.split import Origins
+
+
+class SplitProgram(NamedTuple):
+    """A whole QP from a file, and the parts that it was split into."""
+
+    program: "Program"
+    parts: dict[str, "QP"]
+    origins: dict[str, "Origins"]
+
+    def rows_in_conflict(self, solutions: Mapping[str, "Solution"]) -> list[str]:
+        """Name the rows and bounds behind the agents' conflicts, as the file does."""
+        rows = {
+            int(self.origins[name][argument][position])
+            for name, solution in solutions.items()
+            for argument, position in solution.conflicts
+        }
+        return list(map(self.program.row_name, sorted(rows)))
+
+
+def split_program(file: Path, agents: int | None) -> SplitProgram:
+    from dcg_net.files.programs import read_program
+    from dcg_net.optimize.problems.split import split_with_origins
+
+    if not file.exists():
+        raise InputError(f"{file}: there is no such file or folder. Check the path.")
+    P, q, A, lower, upper, _ = program = read_program(file)
+    if agents is None:
+        raise InputError(f"{file}: say with --agents N how many agents to split it among.")
+    for note in program.notes:
+        warn(note)
+    return SplitProgram(program, *split_with_origins(P, q, A, (lower, upper), agents))
 
 
 def split_file(matrix: Path, rhs: str | None, agents: int) -> list[Block]:

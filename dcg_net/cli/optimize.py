@@ -1,6 +1,5 @@
 """dcg-net optimize"""
 
-import json as json_module
 import sys
 import time
 from pathlib import Path
@@ -9,10 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from dcg_net.cli import options as o
-from dcg_net.cli.logs import warn
-from dcg_net.cli.render import describe_saving, exit_with, reporting_failure, short_x
-from dcg_net.cli.rows import show_rows
-from dcg_net.values.names import counted, printable
+from dcg_net.cli.render import exit_with, reporting_failure
+from dcg_net.errors import InputError
+from dcg_net.values.names import counted
 
 if TYPE_CHECKING:
     from dcg_net.agent.api import Agent
@@ -30,19 +28,28 @@ class _Objective(NamedTuple):
     def at(self, cost: float) -> float:
         return self.sign * (cost + self.constant)
 
+    def restate(self, report: dict[str, Any]) -> None:
+        """Turn the agents' costs in a report into the file's."""
+        for figures in (report, *report["history"]):
+            if figures["cost"] is not None:
+                figures["cost"] = self.at(figures["cost"])
+
 
 def command(
-    file: Annotated[
+    problem: Annotated[
         Path,
         typer.Argument(
-            metavar="FILE",
-            help="A .mat or .npz with OSQP's, quadprog's or qpsolvers' names; or .mps, .qps, .lp.",
+            metavar="FOLDER|FILE",
+            help="A folder with one part file per agent; a .mat or .npz with OSQP's, quadprog's "
+            "or qpsolvers' names; or .mps, .qps, .lp.",
         ),
     ],
-    agents: Annotated[int, typer.Option(metavar="N", help="How many agents to split it among.")],
+    agents: Annotated[
+        int | None, typer.Option(metavar="N", help="How many agents to split a file among.")
+    ] = None,
     out: o.SolutionOut = None,
     json: o.Json = False,
-    max_steps: o.MaxSteps = 200,
+    max_steps: o.MaxSteps = o.MAX_STEPS,
     method: o.Method = None,
     preconditioner: o.Preconditioner = None,
     rtol: o.KktRtol = None,
@@ -55,56 +62,72 @@ def command(
     peer_timeout: o.PeerTimeout = None,
     patience: o.Patience = None,
 ) -> None:
-    """Solve a quadratic or linear program from a file, with one local daemon for each agent.
+    """Solve a quadratic or linear program, with one local daemon for each agent.
+
+    Example: dcg-net optimize households --out x.npy
 
     Example: dcg-net optimize dispatch.mat --agents 4 --out x.npy
     """
     solver, timeouts, began = o.solver_options(locals()), o.timeouts(locals()), time.monotonic()
-    import numpy as np
-
-    from dcg_net.apps import split_qp
+    from dcg_net.agent.part_results import PartResult
+    from dcg_net.cli.inputs import split_program
+    from dcg_net.cli.optima import join_results, show_optimum
     from dcg_net.files.output import check_writable
-    from dcg_net.files.programs import read_program
     from dcg_net.files.solutions import SOLUTION_SUFFIXES, write_solution
+    from dcg_net.files.variables import index_base
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.swarm.launch import launch
     from dcg_net.values.checked import checked
     from dcg_net.values.timing import as_deadline
 
     checked(SolverOptions, solver)
+    paths = _part_paths(problem, agents) if problem.is_dir() else {}
     if out:
-        check_writable(out, [file], SOLUTION_SUFFIXES)
-    program = read_program(file)
-    for note in program.notes:
-        warn(note)
-    objective = _Objective(program.r, program.sign)
-    parts = split_qp(program.P, program.q, program.A, program.lower, program.upper, agents)
+        check_writable(out, [problem, *paths.values()], SOLUTION_SUFFIXES)
+    split = None if paths else split_program(problem, agents)
+    parts = split.parts if split else _load(paths)
+    objective = _Objective(split.program.r, split.program.sign) if split else _Objective()
     common = {"max_steps": max_steps, "deadline": as_deadline(deadline), **solver}
     arguments = {name: {"qp": qp, **common} for name, qp in parts.items()}
     arguments[min(parts)]["objective"] = tuple(objective)
     with reporting_failure(json):
         solutions = launch(_agent, arguments, **timeouts)
-    x, solution = np.zeros(program.q.size), solutions[min(parts)]
-    for name, part in parts.items():
-        x[part.variables] = solutions[name].x
+    bases = {name: index_base(path) for name, path in paths.items()}
+    x, report = join_results(
+        {k: PartResult(solutions[k], qp.variables, base=bases.get(k, 0)) for k, qp in parts.items()}
+    )
+    objective.restate(report)
+    if split:
+        report["conflicts"] = split.rows_in_conflict(solutions)
     if out:
         write_solution(out, x)
-    if json:
-        sizes = {"unknowns": x.size, "agents": agents, "seconds": time.monotonic() - began}
-        print(json_module.dumps(_report(solution, objective) | sizes, allow_nan=False))
-    else:
-        color = typer.colors.GREEN if solution.converged else typer.colors.YELLOW
-        typer.secho(printable(solution.message), fg=color, bold=True)
-        rows = {
-            "status": solution.status,
-            "problem": f"{counted(x.size, 'variable')} on {counted(agents, 'agent')}",
-            "cost": f"{objective.at(solution.cost):.10g}",
-            "residuals": ", ".join(f"{k} {v:.1e}" for k, v in solution.residuals.items()),
-            "work": f"{counted(solution.steps, 'step')}, "
-            + counted(solution.iterations, "linear iteration"),
-        }
-        show_rows(rows | {"x": short_x(x), "saved": describe_saving(solution.converged, out)})
-    raise exit_with(solution)
+    show_optimum(x, report | {"seconds": time.monotonic() - began}, json, out)
+    raise exit_with(solutions[min(parts)])
+
+
+def _part_paths(folder: Path, agents: int | None) -> dict[str, Path]:
+    from dcg_net.files.blocks import are_parts, block_paths
+
+    paths = block_paths(folder)
+    if not are_parts(paths.values()):
+        raise InputError(
+            f"{folder}: it holds no part of a QP. For the blocks of a linear system use dcg-net "
+            "solve, and for a whole QP name its file."
+        )
+    if agents not in (None, len(paths)):
+        raise InputError(
+            f"{folder}: a folder brings its own {counted(len(paths), 'agent')}. Leave --agents out."
+        )
+    return paths
+
+
+def _load(paths: dict[str, Path]) -> dict[str, "QP"]:
+    from dcg_net.apps import QP
+    from dcg_net.apps.optimization import warn_of_mismatches
+
+    parts = {name: QP.load(path) for name, path in paths.items()}
+    warn_of_mismatches(parts)
+    return parts
 
 
 async def _agent(
@@ -122,21 +145,3 @@ async def _agent(
     if options["deadline"] is not None:
         await start_together(agent)
     return await solve_qp(agent, qp, progress=None if objective is None else show, **options)
-
-
-def _report(solution: "Solution", objective: _Objective) -> dict[str, Any]:
-    from dcg_net.solvers.result import finite
-
-    def figures(cost: float, residuals: dict[str, float]) -> dict[str, Any]:
-        return {"cost": finite(objective.at(cost))} | {k: finite(residuals[k]) for k in _RESIDUALS}
-
-    residuals = figures(solution.cost, solution.residuals)
-    return {
-        "status": solution.status,
-        "message": solution.message,
-        "cost": residuals.pop("cost"),
-        "steps": solution.steps,
-        "iterations": solution.iterations,
-        "residuals": residuals,
-        "history": [{"step": at["step"], **figures(at["cost"], at)} for at in solution.history],
-    }

@@ -71,7 +71,9 @@ Atol = Annotated[float | None, _in(_SOLVER, "Default 0.")]
 MaxIterations = Annotated[
     int | None, _in(_SOLVER, "Default 40 times the unknowns, and at least 20,000.")
 ]
-MaxSteps = Annotated[int, _in(_SOLVER, "The most Newton steps.", metavar="N", min=0)]
+MAX_STEPS = 200
+"""As in `solve_qp`."""
+MaxSteps = Annotated[int, _in(_SOLVER, "The most Newton steps of a QP.", metavar="N", min=0)]
 KktRtol = Annotated[
     float | None,
     _in(_SOLVER, "Each row of the KKT conditions must hold to this, relatively. Default 1e-8."),
@@ -148,7 +150,7 @@ SolutionOut = Annotated[
     Path | None, _in(_OUTPUT, "Write the solution: .npy, .mtx, .mat or .csv.", metavar="FILE")
 ]
 PartOut = Annotated[
-    Path | None, _in(_OUTPUT, "Write this agent's indices and x.", metavar="NAME.npz")
+    Path | None, _in(_OUTPUT, "Write this agent's x and its report.", metavar="NAME.npz")
 ]
 LogFormat = Annotated[
     LogFormatChoice,

@@ -14,7 +14,7 @@ from dcg_net.errors import InputError
 
 
 def command(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="One block file per rank.")],
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="One block or part per rank.")],
     out: Annotated[
         Path,
         typer.Option(metavar="FOLDER", help="For each rank's result. All ranks must share it."),
@@ -34,6 +34,7 @@ def command(
     reorthogonalize: o.Reorthogonalize = False,
     rho: o.Rho = None,
     relay: o.Relay = None,
+    max_steps: o.MaxSteps = o.MAX_STEPS,
     x0: o.X0 = None,
     deadline: o.Deadline = None,
     json: o.Json = False,
@@ -42,7 +43,7 @@ def command(
 ) -> None:
     """Run one agent's daemon as a rank of mpirun or srun.
 
-    Rank i takes the i-th block by name, and rank 0 prints its report. Ranks on several machines
+    Rank i takes the i-th file by name, and rank 0 prints its report. Ranks on several machines
     need --tls or --insecure. Join the results with dcg-net collect.
 
     Example: mpirun -n 4 dcg-net rank problem --out results
@@ -52,7 +53,7 @@ def command(
     from dcg_net.agent.settings import AgentSettings, Timeouts
     from dcg_net.cli.inputs import block_start, with_rhs_files
     from dcg_net.deploy.ranks import Notice, await_notice, check_one_machine, find_rank
-    from dcg_net.files.blocks import block_paths
+    from dcg_net.files.blocks import are_parts, block_paths
     from dcg_net.files.output import check_writable, make_folder
     from dcg_net.problem.block import Block
     from dcg_net.solvers.options import SolverOptions
@@ -61,14 +62,24 @@ def command(
     from dcg_net.values.timing import as_deadline
 
     rank, paths = find_rank(os.environ), list(block_paths(folder).items())
+    is_qp = are_parts([path for _, path in paths])
     if rank.size != len(paths):
+        kind = "part" if is_qp else "block"
         raise InputError(
-            f"{folder} has {len(paths)} blocks but there are {rank.size} ranks. "
-            f"Start one rank per block: -n {len(paths)}."
+            f"{folder} has {len(paths)} {kind}s but there are {rank.size} ranks. "
+            f"Start one rank per {kind}: -n {len(paths)}."
         )
     name, path = paths[rank.number]
-    block, part = Block.load(path), out / f"{name}.npz"
-    task = Task(block, checked(SolverOptions, solver), block_start(x0, block) if x0 else None)
+    options, deadline = checked(SolverOptions, solver), as_deadline(deadline)
+    if is_qp:
+        from dcg_net.cli.optima import show_part_result
+        from dcg_net.cli.parts import part_task
+
+        qp_task = part_task(path, options, max_steps, x0)
+    else:
+        block = Block.load(path)
+        task = Task(block, options, block_start(x0, block) if x0 else None)
+    part = out / f"{name}.npz"
     make_folder(out)
     check_writable(part, [*with_rhs_files([path]), x0])
     log_to_stderr(log_format, log_level)
@@ -82,14 +93,19 @@ def command(
             stack.callback(notice.remove)
             stack.enter_context(reporting_failure(json))
             settings = checked(AgentSettings, {**network, "swarm": notice.swarm})
-            result = Daemon(settings, part, progress=notice.post).solve(task, as_deadline(deadline))
-            show(result, json)
+            daemon = Daemon(settings, part, progress=notice.post)
         else:
             way_in = await_notice(out, checked(Timeouts, timeouts).patience)
             if not (tls or insecure):
                 check_one_machine(way_in)
             network |= {"swarm": way_in.swarm, "join": way_in.address}
-            result = Daemon(checked(AgentSettings, network), part).solve(
-                task, as_deadline(deadline)
-            )
+            daemon = Daemon(checked(AgentSettings, network), part)
+        if is_qp:
+            optimum = daemon.optimize(qp_task, deadline)
+            if rank.number == 0:
+                show_part_result(optimum, json, part)
+            raise exit_with(optimum.solution)
+        result = daemon.solve(task, deadline)
+        if rank.number == 0:
+            show(result, json)
     raise exit_with(result)

@@ -54,7 +54,7 @@ def command(
     settings = o.solver_options(locals()) | o.timeouts(locals())
     from dcg_net.cli.inputs import split_file, whole_start, with_rhs_files
     from dcg_net.cli.omissions import warn_of_gaps, warn_of_tables
-    from dcg_net.files.blocks import block_paths
+    from dcg_net.files.blocks import are_parts, block_paths
     from dcg_net.files.matrices import rhs_beside
     from dcg_net.files.output import check_writable
     from dcg_net.files.solutions import SOLUTION_SUFFIXES, write_solution
@@ -66,6 +66,8 @@ def command(
         raise InputError(f"{problem}: there is no such file or folder.")
     is_folder = problem.is_dir()
     paths = list(block_paths(problem).values()) if is_folder else [problem]
+    if is_folder and are_parts(paths):
+        raise InputError(f"{problem}: it holds the parts of a QP. Use dcg-net optimize.")
     if is_folder and (rhs is not None or agents not in (None, len(paths))):
         raise InputError(
             f"{problem}: a folder brings its own s and its {len(paths)} agents. "

@@ -6,41 +6,42 @@ from typing import Annotated
 import typer
 
 from dcg_net.cli import options as o
-from dcg_net.errors import InputError
+from dcg_net.cli.logs import warn
+from dcg_net.cli.saving import save_problem
 from dcg_net.values.names import counted
 
 
 def command(
-    matrix: Annotated[Path, typer.Argument(metavar="MATRIX", help="A symmetric matrix.")],
-    agents: Annotated[int, typer.Option(metavar="N", help="How many blocks to make.")],
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the block files go.")],
+    matrix: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MATRIX|QP_FILE", help="A symmetric matrix, or a file that optimize reads."
+        ),
+    ],
+    agents: Annotated[int, typer.Option(metavar="N", help="How many blocks or parts to make.")],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where their files go.")],
     rhs: o.Rhs = None,
 ) -> None:
-    """Split an assembled system into one block file for each agent.
+    """Split an assembled system into blocks, or a whole QP into parts, with a file for each.
 
     Example: dcg-net split stiffness.mtx --rhs load.csv --agents 8 --out problem
-    """
-    from dcg_net.cli.inputs import split_file
-    from dcg_net.files.blocks import block_paths
-    from dcg_net.files.output import all_or_none, check_writable, make_folder
 
+    Example: dcg-net split dispatch.mps --agents 4 --out problem
+    """
+    from dcg_net.cli.inputs import split_file, split_program
+    from dcg_net.files.programs import holds_program
+
+    if rhs is None and matrix.is_file() and holds_program(matrix):
+        program, parts, _ = split_program(matrix, agents)
+        over = save_problem(parts, out, [matrix])
+        if program.r or program.sign < 0:
+            objective = "cost" + (f" {program.r:+.15g}" if program.r else "")
+            objective = objective if program.sign > 0 else f"-({objective})"
+            warn(f"{matrix}: the parts minimize a cost, and the file's objective is {objective}.")
+        most = max(part.variables.size for part in parts.values() if part.variables is not None)
+        print(f"Wrote {counted(agents, 'part')} of up to {most:,} variables to {out}{over}.")
+        return
     blocks = split_file(matrix, rhs, agents)
-    paths = [out / f"{block.name}.npz" for block in blocks]
-    make_folder(out)
-    for path in paths:
-        check_writable(path, [matrix, rhs])
-    try:
-        others = sorted(set(block_paths(out).values()).difference(paths))
-    except InputError:  # it holds no problem
-        others = []
-    if others:
-        raise InputError(
-            f"{others[0]}: this would be taken for one more agent. Use an empty folder."
-        )
-    replaced = sum(path.exists() for path in paths)
-    with all_or_none():
-        for path, block in zip(paths, blocks, strict=True):
-            block.save(path)
+    over = save_problem({str(block.name): block for block in blocks}, out, [matrix, rhs])
     most = max(block.indices.size for block in blocks)
-    over = f", in place of {replaced} that it held" if replaced else ""
     print(f"Wrote {counted(agents, 'block')} of up to {most:,} indices to {out}{over}.")

@@ -81,6 +81,8 @@ def compose_file(
             "source": _literal(_relative(file, folder)),
             "target": _literal(f"/problem/{file.name}"),
             "read_only": True,
+            # Otherwise Compose 2 writes SOURCE:TARGET for the engine, which a colon would break.
+            "bind": {"create_host_path": False},
         }
         for member in members
         for file in member.files
@@ -95,13 +97,13 @@ def compose_file(
     return yaml_text(f"Written by `dcg-net deploy compose`.\n\n{roles}", document)
 
 
-def demo_compose_file(members: Sequence[Participant], generate: Sequence[str]) -> str:
-    """The checkout's own file, which builds the image and runs `dcg-net *generate` first."""
+def demo_compose_file(members: Sequence[Participant], generate: Sequence[str], title: str) -> str:
+    """A file of the checkout's own, which builds the image and runs `dcg-net *generate` first."""
     prelude = f"dcg-net {shlex.join(generate)} --out /tmp/problem\n"
     document = _document(members, {}, IMAGE, "/tmp/problem", prelude)
     document["x-container"]["pull_policy"] = "never"
     document["services"]["setup"]["build"] = {"context": ".", "dockerfile": "deploy/Dockerfile"}
-    heading = "The paper's ten sensors: docker-compose up\nWritten by deploy/regenerate.py."
+    heading = f"{title}\nWritten by deploy/regenerate.py."
     return yaml_text(f"{heading}\n\n{_ROLES}", document)
 
 

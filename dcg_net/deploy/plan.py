@@ -7,20 +7,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 import tomli_w
 from pydantic import AfterValidator, Field
 
 from dcg_net.agent.settings import Timeouts
 from dcg_net.deploy.certs import check_certifiable
 from dcg_net.errors import InputError
-from dcg_net.files.blocks import block_paths
+from dcg_net.files.blocks import are_parts, block_paths
 from dcg_net.files.matrices import rhs_beside
 from dcg_net.files.source import stem_and_suffix
 from dcg_net.net.address import Address
 from dcg_net.net.tls import AGENT_FILES
+from dcg_net.optimize.problems.part import data_of
+from dcg_net.optimize.problems.qp import QP
 from dcg_net.problem.block import Block
+from dcg_net.solvers.digests import fingerprint
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.values.arrays import Indices
+from dcg_net.values.arrays import MAX_UNKNOWNS, Indices
 from dcg_net.values.checked import checked
 from dcg_net.values.names import check_name
 
@@ -40,8 +44,9 @@ class Participant:
     label: str
     """The name as a host, service or unit may be called."""
     files: tuple[Path, ...]
-    """The block's file and, for Matrix Market, its right-hand side."""
+    """The block's or part's file and, for Matrix Market, its right-hand side."""
     indices: Indices
+    """Those that share one are neighbors. A part has one for each shared name too."""
 
     @property
     def plain_names(self) -> list[str]:
@@ -56,6 +61,7 @@ class Participant:
 class _Shared(SolverOptions, Timeouts):
     swarm: Annotated[str, AfterValidator(check_name)] = "default"
     deadline: float | None = Field(default=None, ge=0)
+    max_steps: int | None = Field(default=None, ge=0, le=2**31)
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     metrics: Annotated[str, AfterValidator(lambda text: str(Address.parse(text)))] | None = None
@@ -73,16 +79,25 @@ def shared_settings(assignments: Sequence[str]) -> dict[str, Any]:
 
 
 def read_members(folder: Path) -> list[Participant]:
-    """The problem's agents, by name. Each block is read, so a bad one is refused here."""
+    """The problem's agents, by name. Each file is read, so a bad one is refused here."""
     members: list[Participant] = []
     labels: set[str] = set()
-    for name, path in block_paths(folder).items():
+    paths = block_paths(folder)
+    is_qp = are_parts(paths.values())
+    for name, path in paths.items():
         label = _label(check_certifiable(name), labels)
         labels.add(label)
         rhs = rhs_beside(path) if stem_and_suffix(path)[1] == ".mtx" else None
         files = (path, rhs) if rhs else (path,)
-        members.append(Participant(name, label, files, Block.load(path).indices))
+        indices = _ties(QP.load(path)) if is_qp else Block.load(path).indices
+        members.append(Participant(name, label, files, indices))
     return members
+
+
+def _ties(qp: QP) -> Indices:
+    data = data_of(qp)
+    names = [MAX_UNKNOWNS + fingerprint(label.encode()) for label in data.shared]
+    return np.append(data.indices, np.array(names, np.int64))
 
 
 def beside(ring: Sequence[T], position: int) -> list[T]:

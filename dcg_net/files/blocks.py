@@ -1,7 +1,7 @@
 """Block files, and the folders of them that make a problem."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -14,6 +14,7 @@ from dcg_net.files.contents import Stored, read_stored
 from dcg_net.files.folders import UNCONVERGED, agent_name, by_agent
 from dcg_net.files.formats.archives import as_triplets, from_triplets
 from dcg_net.files.formats.market import parse_header, write_market
+from dcg_net.files.formats.qp_names import is_program
 from dcg_net.files.matrices import checked_symmetric, rhs_beside
 from dcg_net.files.output import all_or_none, atomic_write, check_suffix
 from dcg_net.files.solutions import SOLUTION_COMMENT
@@ -57,7 +58,7 @@ def read_block(path: AnyPath, make: Callable[..., T]) -> T:
 
 
 def block_paths(folder: AnyPath) -> dict[str, Path]:
-    """The block files in a folder by agent's name, sorted.
+    """The block files, or the part files, in a folder by agent's name, sorted.
 
     A file is left out only if it is known to be something else. A damaged one is an error, here
     or when it is read, since the other blocks alone would give a wrong answer.
@@ -75,7 +76,20 @@ def block_paths(folder: AnyPath) -> dict[str, Path]:
             f"{folder}: it holds CSV files but no block files ({_KINDS}). If they are sensors' "
             "measurements, use dcg-net fuse."
         )
-    return by_agent(blocks, folder, f"block files ({_KINDS})")
+    return by_agent(blocks, folder, f"block files ({_KINDS}) and no part files")
+
+
+def are_parts(paths: Collection[Path]) -> bool:
+    """Whether a problem's files are parts of a QP. Blocks among them are an error."""
+    names = {p: named.variable_names(p) for p in paths if p.suffix.lower() in named.SUFFIXES}
+    parts = [path for path in names if named.is_part(names[path])]
+    blocks = [path for path in paths if path not in names or names[path] & {"S", "S_row"}]
+    if parts and blocks:
+        raise InputError(
+            f"{parts[0].parent}: {blocks[0].name} is a block of a linear system, but "
+            f"{parts[0].name} is a part of a QP. One job cannot mix them: move one kind away."
+        )
+    return bool(parts)
 
 
 def write_block(path: AnyPath, block: Contents) -> None:
@@ -96,6 +110,10 @@ def write_block(path: AnyPath, block: Contents) -> None:
 
 def _read_named(path: Path) -> _Found:
     variables, base = named.read_variables(path), named.index_base(path)
+    if "s" not in variables and is_program(variables.keys()):
+        raise InputError(f"{path}: this is a whole QP. Make parts of it with dcg-net split.")
+    if named.is_part(variables.keys()):
+        raise InputError(f"{path}: this is a part of a QP, not a block. Read it with QP.load.")
     s = as_vector(named.require(variables, "s", path, _NEEDS), f"{path}: s", base)
     if not any(key in variables for key in ("S_row", "S_col", "S_data")):
         S = named.require(variables, "S", path, _NEEDS)

@@ -92,7 +92,7 @@ def _check_names(variables: Mapping[str, Any], path: Path) -> None:
     """An array under another name may be a constraint, and so is never passed over."""
     if variables.keys() & {"S", "S_row"}:
         raise InputError(f"{path}: this is a block of a linear system, not a part of a QP.")
-    if not named.is_part(variables.keys()) and variables.keys() & {"P", "q", "H", "f"}:
+    if variables.keys() & {"P", "H"} and variables.keys() & {"q", "f"}:
         raise InputError(f"{path}: this is a whole QP. Make parts of it with dcg-net split.")
     known = {*_NAMES, *(f"{name}_{piece}" for name in _SHAPES for piece in TRIPLETS)}
     for name in variables:

@@ -74,7 +74,7 @@ def variable_names(path: Path) -> set[str]:
 
 def is_part(names: Set[str]) -> bool:
     """Whether a file with these arrays is meant as one agent's QP."""
-    return bool(names & {"B", "B_row", "c"}) and not names & _INPUT_NAMES
+    return bool(names & {"B", "B_row", "c"}) and not names & (_INPUT_NAMES | {"P", "q", "H", "f"})
 
 
 def holds_solution(path: Path) -> bool:

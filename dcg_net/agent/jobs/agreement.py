@@ -139,7 +139,7 @@ def _difference(names: Sequence[str], rows: Sequence[bytes]) -> str:
         return f"{option_difference(these, others)} at {who}"
 
     what = "options" if odd.split()[0] == usual.split()[0] else "calls"
-    return (
-        f"The agents' {what} differ: {side(odd, usual)}, but {side(usual, odd)}. "
-        "Give every agent the same."
-    )
+    remedy = "Give every agent the same."
+    if {odd.split()[0], usual.split()[0]} == {"solve", "solve_qp"}:
+        remedy = "One job cannot mix blocks of a linear system with parts of a QP."
+    return f"The agents' {what} differ: {side(odd, usual)}, but {side(usual, odd)}. {remedy}"

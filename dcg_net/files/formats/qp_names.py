@@ -8,7 +8,7 @@ Files mix these names. Only A and b mean different things, and the other names d
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,6 +48,13 @@ _UNAMBIGUOUS = (
 
 def is_empty(value: Any) -> bool:
     return value is not None and 0 in value.shape
+
+
+def is_program(names: Set[str]) -> bool:
+    """Whether a file with these arrays is a QP. A cost alone may as well be a linear system."""
+    pairs = {"l", "u"}, {"A", "b"}, {"G", "h"}, {"Aeq", "beq"}, {"Aineq", "bineq"}, {"lb"}, {"ub"}
+    has_cost = names & {"P", "H"} and names & {"q", "f"}
+    return bool(has_cost) and any(names >= pair for pair in pairs)
 
 
 def cost_names(variables: Mapping[str, Any]) -> tuple[str, str]:

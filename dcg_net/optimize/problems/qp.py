@@ -188,6 +188,8 @@ class QP(Part[QPData], Portable):
 
 def _arguments(data: QPData) -> dict[str, Any]:
     """Return the arguments from which `_restored` makes the same part again."""
+    if data.row_labels:
+        raise InputError("A part file numbers its coupling rows. Give indices in place of names.")
     held = sparse.eye_array(data.height, format="csr")[data.rows]
     b, at_most = np.zeros(data.height), np.zeros(data.height, bool)
     b[data.rows], at_most[data.rows] = data.b, data.at_most

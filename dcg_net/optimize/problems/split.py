@@ -19,24 +19,35 @@ from dcg_net.values.names import counted, numbered
 
 LONG_ROW = 200
 
+Origins = dict[str, Indices]
+"""By a part's argument, as `Solution.conflicts` names it: the row of A behind each position."""
+
 
 def split_qp(P: Any, q: Any, A: Any, l: Any, u: Any, agents: int) -> dict[str, QP]:  # noqa: E741
     """Split: minimize ½xᵀPx + qᵀx subject to l ≤ Ax ≤ u. A part's `variables` places its x."""
+    return split_with_origins(P, q, A, (l, u), agents)[0]
+
+
+def split_with_origins(
+    P: Any, q: Any, A: Any, sides: tuple[Any, Any], agents: int
+) -> tuple[dict[str, QP], dict[str, Origins]]:
+    """Return the parts, and for each the rows of the whole A that its constraints come from."""
     q = as_vector(q, "q")
     n, agents = q.size, as_whole(agents, "agents", 1, 2**31)
     P = sparse.csr_array((n, n) if P is None else as_symmetric(P, "P", symbol="P"))
     P, A = inputs.shaped(P, "P", (n, n)), inputs.rows(A, "A", n)
-    limits = inputs.limit(l, "l", A.shape[0]), inputs.limit(u, "u", A.shape[0])
+    limits = inputs.limit(sides[0], "l", A.shape[0]), inputs.limit(sides[1], "u", A.shape[0])
     lower, upper = inputs.check_limits(*limits, ("l", "u"))
     if agents > n:
         raise InputError(
             f"A QP with {counted(n, 'variable')} cannot be split among {agents} agents: each needs "
             f"one. Use between 1 and {n}."
         )
-    lb, ub, kept = _bounds(A, lower, upper)
+    (lb, ub), tightest, kept = _bounds(A, lower, upper)
     A, lower, upper = A[kept], lower[kept], upper[kept]
     long = _long_rows(A, agents)
-    C, b, at_most = _one_sided(A[long], lower[long], upper[long])
+    C, b, at_most, picked = _one_sided(A[long], lower[long], upper[long])
+    coupling_rows, own_rows = kept[long][picked], kept[~long]
     A, lower, upper = A[~long], lower[~long], upper[~long]
     both = owners(sparse.block_array([[P, A.T], [A, None]], format="csr"), agents)
     owner, row_owner, entries = fill_empty(both[:n], agents), both[n:], sparse.triu(P, format="coo")
@@ -55,7 +66,7 @@ def split_qp(P: Any, q: Any, A: Any, l: Any, u: Any, agents: int) -> dict[str, Q
         )
         for k in range(agents)
     ]
-    copies, parts = np.bincount(np.concatenate(held)), {}
+    copies, parts, origins = np.bincount(np.concatenate(held)), {}, {}
     for k, (name, variables) in enumerate(zip(numbered(agents), held, strict=True)):
         mine, rows, own = holder == k, row_owner == k, owner[variables] == k
         where = tuple(np.searchsorted(variables, ends[mine]) for ends in entries.coords)
@@ -73,11 +84,16 @@ def split_qp(P: Any, q: Any, A: Any, l: Any, u: Any, agents: int) -> dict[str, Q
             **F,
         )
         part.variables = variables
-    return parts
+        bound_rows = dict(zip(("lb", "ub"), tightest[:, variables], strict=True))
+        origins[name] = {**bound_rows, "F": own_rows[rows], "A": coupling_rows}
+    return parts, origins
 
 
-def _bounds(A: Matrix, lower: Vector, upper: Vector) -> tuple[Vector, Vector, np.ndarray]:
-    """Also which rows remain. Bounds that exclude one another do, to be found infeasible."""
+def _bounds(A: Matrix, lower: Vector, upper: Vector) -> tuple[Vector, Indices, Indices]:
+    """Return the bounds, the row that gives each, and the rows that remain.
+
+    Bounds that exclude one another remain as rows, to be found infeasible.
+    """
     n, counts = A.shape[1], np.diff(A.indptr)
     single = np.flatnonzero(counts == 1)
     columns, factors = A.indices[A.indptr[single]], A.data[A.indptr[single]]
@@ -89,7 +105,10 @@ def _bounds(A: Matrix, lower: Vector, upper: Vector) -> tuple[Vector, Vector, np
     lb[unfit], ub[unfit] = -np.inf, np.inf
     kept = np.ones(counts.size, bool)  # whatever their limits, so that a start survives others
     kept[single] &= unfit[columns]
-    return lb, ub, kept
+    bounds, tightest = np.array([lb, ub]), np.full((2, n), -1)
+    side, k = np.nonzero(ends == bounds[:, columns])
+    tightest[side, columns[k]] = single[k]
+    return bounds, tightest, np.flatnonzero(kept)
 
 
 def _long_rows(A: Matrix, agents: int) -> np.ndarray:
@@ -98,11 +117,15 @@ def _long_rows(A: Matrix, agents: int) -> np.ndarray:
     return counts > max(LONG_ROW, agents * int(np.count_nonzero(counts > LONG_ROW)))
 
 
-def _one_sided(A: Matrix, lower: Vector, upper: Vector) -> tuple[Matrix, Vector, np.ndarray]:
+def _one_sided(
+    A: Matrix, lower: Vector, upper: Vector
+) -> tuple[Matrix, Vector, np.ndarray, Indices]:
+    """Return rows Cx ≤ b or Cx = b, which of them are ≤, and the row of A behind each."""
     above, below = np.isfinite(upper), np.isfinite(lower) & (lower < upper)
     at_most = np.append((lower < upper)[above], np.ones(below.sum(), bool))
     return (
         sparse.vstack([A[above], -A[below]], "csr"),
         np.append(upper[above], -lower[below]),
         at_most,
+        np.append(np.flatnonzero(above), np.flatnonzero(below)),
     )

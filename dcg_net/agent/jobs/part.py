@@ -1,0 +1,48 @@
+"""The QP of a part file as a job's work. Its answer is saved before the job ends."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from dcg_net.agent.jobs.optimize import Settings, SolveQP
+from dcg_net.agent.jobs.work import Haste
+from dcg_net.agent.part_results import PartResult
+from dcg_net.net.channel import Channel
+from dcg_net.optimize.problems.part import data_of
+from dcg_net.optimize.problems.qp import QP
+from dcg_net.optimize.problems.solution import Solution
+from dcg_net.optimize.termination.optimality import Tolerance
+from dcg_net.optimize.warm_start import WarmStart
+from dcg_net.solvers.options import SolverOptions
+from dcg_net.values.arrays import ROUNDING
+
+
+@dataclass(frozen=True)
+class PartTask:
+    qp: QP
+    options: SolverOptions
+    max_steps: int
+    start: Any = None
+    base: int = 0
+    """Where positions count from in the part's file."""
+
+
+class SolvePart(SolveQP):
+    def __init__(
+        self,
+        task: PartTask,
+        kept: WarmStart,
+        timed: bool,
+        keep: Callable[[PartResult], Awaitable[None]],
+    ) -> None:
+        """`keep` gets the result before the others are told that this agent holds it."""
+        tolerance = Tolerance(max(task.options.rtol, ROUNDING), task.options.atol)
+        settings = Settings(task.options, tolerance, task.max_steps)
+        super().__init__(data_of(task.qp), task.start, settings, kept, timed)
+        self._task, self._keep = task, keep
+
+    async def perform(self, net: Channel, swarm: Any, haste: Haste, solve_id: str) -> Solution:
+        solution, task = await super().perform(net, swarm, haste, solve_id), self._task
+        who, ids = (net.overlap.name, list(net.names)), (solve_id, self.digest.hex())
+        await self._keep(PartResult(solution, task.qp.variables, *who, *ids, base=task.base))
+        return solution
