@@ -30,6 +30,8 @@ T = TypeVar("T")
 
 GOODBYE_SECONDS = 1.0
 KNOCK_SECONDS = 2.0
+MAX_STEPS = 200
+"""Of a submitted QP, as in `solve_qp`."""
 CANCELLED = "had its call cancelled"
 
 
@@ -65,9 +67,11 @@ class Node:
                 async with asyncio.timeout(min(KNOCK_SECONDS, self.settings.patience)):
                     await self._answered.wait()
 
-    def serve(self, options: SolverOptions, deadline: float | None = None) -> Server:
-        """Take submitted jobs from now on. `deadline` holds for those that come without one."""
-        server = self.clients.server = Server(self, options, deadline)
+    def serve(
+        self, options: SolverOptions, deadline: float | None = None, max_steps: int = MAX_STEPS
+    ) -> Server:
+        """Take submitted jobs from now on. The limits hold for those that bring none."""
+        server = self.clients.server = Server(self, options, deadline, max_steps)
         return server
 
     def begin_solve(

@@ -32,7 +32,12 @@ def connect(served):
 
     def connected():
         lines.append(made := line.Line(address, None, WAIT))
-        return lambda request: made.ask(codec.pack(request), WAIT)
+
+        def ask(request):
+            answer = made.ask(codec.pack(request), WAIT)
+            return answer["solution"] if isinstance(answer, dict) else answer
+
+        return ask
 
     yield connected
     for one in lines:
@@ -82,7 +87,7 @@ def test_vectors_alone_need_matrices_from_the_same_connection(connect):
 def test_any_value_in_any_field_gets_an_answer(connect):
     ask = connect()
     sound = whole() | {"start": pack_start(ask(whole())), "start_job": None, "max_steps": 9}
-    sound |= dict.fromkeys(["name", "owner", "deadline", "qp"])
+    sound |= dict.fromkeys(["name", "owner", "base", "deadline", "qp"])
     places = [(None, key) for key in sound if key != "wants"]
     places += [(group, key) for group in ("vectors", "structure", "start") for key in sound[group]]
     arrays = [np.zeros(0), np.ones(2), np.ones((2, 2)), np.array(["a", "b"]), np.array([1j, 2])]

@@ -1,6 +1,7 @@
 """QPs as the jobs of serving daemons."""
 
 import asyncio
+import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -13,14 +14,15 @@ from dcg_net import Client, InputError, SwarmError
 from dcg_net.agent.serving import recent
 from dcg_net.agent.serving.client import submitting
 from dcg_net.agent.serving.line import Line
-from dcg_net.apps import NLP, QP, Solution, solve_qp
+from dcg_net.apps import NLP, QP, Solution, solve_qp, split_qp
 from tests.agent.calls import eventually, outcomes
 from tests.agent.servers import comes_to, handed, solved
 from tests.agents import agents
-from tests.clients import ask, hand
-from tests.daemons import WAIT
+from tests.clients import ask, hand, in_thread
+from tests.daemons import WAIT, run, until
 from tests.optimize.feeder import Feeder
-from tests.problems import chain
+from tests.optimize.problems import central, random_qp
+from tests.problems import chain, save
 
 ACCURACY = 1e-5
 COAL = QP(B=[[2.0]], lb=0, A=[[1.0]], b=[3.0])
@@ -135,8 +137,7 @@ async def test_blocks_and_parts_in_one_job_are_refused_at_every_agent(serving):
     for part in (GAS, QP(B=[[1]], shared={"v": 0})):
         for error in await outcomes(handed(swarm, "mixed", [chain(2)[0], part])):
             assert isinstance(error, InputError)
-            assert "a block at a0" in str(error)
-            assert "a QP's part at a1" in str(error)
+            assert "solve_qp at a1, but solve at a0. One job cannot mix blocks" in str(error)
     assert await solved(swarm, "linear", chain(2))
 
 
@@ -168,8 +169,8 @@ def test_a_deadline_gives_the_best_point_so_far(client):
 def test_a_solution_that_no_client_has_received_answers_the_same_submit(client):
     with pytest.raises(OSError, match="full"), submitting(client, ALONE, "j", *[None] * 3) as lost:
         raise OSError("The disk is full.")
-    assert client.submit(ALONE, "j").seconds == lost.seconds
-    assert client.submit(ALONE, "j").seconds != lost.seconds
+    assert client.submit(ALONE, "j").seconds == lost["solution"].seconds
+    assert client.submit(ALONE, "j").seconds != lost["solution"].seconds
 
 
 def test_solutions_count_towards_the_bound_on_kept_results(client, monkeypatch):
@@ -189,6 +190,76 @@ def test_a_client_replaces_the_start_that_its_restarted_daemon_has_lost(served, 
         warm = client.submit(feeder.parts(1)[0], "second", start="first")
     assert feeder.error(1, [warm]) <= ACCURACY
     assert warm.steps < cold.steps / 2
+
+
+@pytest.mark.slow
+async def test_parts_are_submitted_fetched_and_collected_by_the_commands(serving, tmp_path):
+    swarm, whole = serving(2), random_qp("feasible", 0)
+    for k, part in enumerate(split_qp(*whole, agents=2).values()):
+        part.save(tmp_path / f"a{k}.npz")
+    (results := tmp_path / "results").mkdir()
+
+    def submit(k, job, *more, to=None):
+        where = "--to", swarm[k if to is None else to].address, "--job", job, "--json"
+        return run("submit", tmp_path / f"a{k}.npz", *where, *more)
+
+    async def both(job, flags):
+        done = await asyncio.gather(
+            *(in_thread(lambda k=k: submit(k, job, *flags(k))) for k in (0, 1))
+        )
+        assert [one.returncode for one in done] == [0, 0], done
+        return json.loads(done[0].stdout)
+
+    cold = await both("cold", lambda k: ("--out", results / f"a{k}.npz"))
+    warm = await both(
+        "warm", lambda k: ("--x0", results / "a1.npz") if k else ("--start-job", "cold")
+    )
+    assert (warm["job"], warm["agents"], warm["steps"] < cold["steps"]) == ("warm", 2, True)
+    (results / "a1.npz").unlink()
+    fetch = "fetch", "--to", swarm[1].address, "--job", "cold", "--out", results / "a1.npz"
+    assert "converged" in run(*fetch).stdout
+    assert run("collect", results, "--out", tmp_path / "x.npy").returncode == 0
+    assert_allclose(np.load(tmp_path / "x.npy"), central(whole), atol=ACCURACY)
+
+    assert "This part is a0's, but the daemon is a1" in submit(0, "astray", to=1).stderr
+    assert submit(0, "late", "--deadline", 0.05, "--out", results / "a0.npz").returncode == 3
+    assert "job late" in run("collect", results).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [(["--max-steps", 3], "are for a QP"), (["--start-job", 1, "--x0", "x.npy"], "only one")],
+)
+def test_submit_refuses_flags_that_do_not_fit(cli, served, tmp_path, flags, cause):
+    where = "--to", served("a0", 1).address, "--job", 1
+    assert cause in cli.refusal("submit", *save(chain(1), tmp_path), *where, *flags)
+
+
+@pytest.mark.slow
+async def test_daemons_that_start_with_parts_solve_them_once_and_serve_on(daemon, tmp_path):
+    def start(name, *more):
+        how = "--serve", "--agents", 2, "--max-steps", 50, "--out", tmp_path / f"x-{name}.npz"
+        return daemon(tmp_path / f"{name}.npz", *how, *more)
+
+    def state(one):
+        with Client(one.address, timeout=WAIT) as client:
+            return [(row["job"], row["state"]) for row in client.jobs()]
+
+    COAL.save(tmp_path / "coal.npz")
+    GAS.save(tmp_path / "gas.npz")
+    coal = start("coal")
+    gas = start("gas", "--join", coal.address)
+    until(lambda: state(coal) == state(gas) == [("initial", "finished")])
+    assert_allclose(np.load(tmp_path / "x-gas.npz")["x"], 1.5)
+    gas.process.kill()
+    gas.exits()
+    gas = start("gas", "--join", coal.address)
+    gas.logs("has done the job initial already")
+    assert_allclose((await ask(gas, "fetch", "initial")).x, 1.5)
+    jobs = handed([coal, gas], "next", [COAL.with_vectors(b=[1.5]), GAS], start="initial")
+    assert_allclose([one.x[0] for one in await asyncio.gather(*jobs)], [0.5, 1])
+    differing = [hand(coal, "last", COAL), hand(gas, "last", GAS, max_steps=7)]
+    assert "max_steps=50 at coal" in str((await outcomes(differing))[0])
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import asyncio
 from functools import cache
 
 from dcg_net import Block, Result
-from dcg_net.agent.serving.qp_task import QPTask
+from dcg_net.agent.jobs.part import PartTask
 from dcg_net.agent.serving.submission import Submission
 from dcg_net.apps import Solution
 from dcg_net.solvers.options import SolverOptions
@@ -55,10 +55,10 @@ class ServingWorld(LastingWorld):
         """It mostly starts from the latest job with those matrices that its daemon still keeps."""
         qp = self.posed(problem).parts[self.plan.names.index(name)].qp()
         alike = [str(job) for job in range(len(self.times)) if job // 2 == problem[0] // 2]
-        solved = [k.id for k in server.recent if k.id in alike and isinstance(k.outcome, Solution)]
+        solved = [kept.part.solution for kept in server.recent if kept.id in alike and kept.part]
         warm = solved and self.chance("cold", problem).random() > 0.15
         self.warm_starts += bool(warm)
-        return QPTask(qp, server.options, server.solution_of(solved[0]) if warm else None)
+        return PartTask(qp, server.options, server.max_steps, solved[0] if warm else None)
 
     async def _work(self, life):
         name = life.process.name
@@ -118,8 +118,8 @@ class ServingWorld(LastingWorld):
         leave = server.submit(Submission(job_id, task, deadline), answer.set_result)
         await asyncio.wait([answer], timeout=stays)
         if answer.done():
-            server.recent.claim(answer.result())
-            self.conclude(record, answer.result().outcome)
+            server.recent.claim(kept := answer.result())
+            self.conclude(record, kept.part.solution if kept.part else kept.outcome)
         else:
             leave()
         return answer.done()

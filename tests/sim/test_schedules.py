@@ -154,7 +154,7 @@ def test_the_simulator_catches_calls_that_pair_by_counting_alone(monkeypatch):
 @pytest.mark.slow
 def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkeypatch):
     def same_block(server, new, kept):
-        return kept.digest == new.digest
+        return getattr(kept.outcome, "block_id", "") == new.digest.hex()
 
     monkeypatch.setattr(Server, "_is_second_try", same_block)
     assert any(wrongly_paired(seed) for seed in range(1, 100, 5))

@@ -82,7 +82,7 @@ class Client:
         /,
         start: Any = None,
         *,
-        max_steps: int = 200,
+        max_steps: int | None = None,
         deadline: float | None = None,
         name: str | None = None,
     ) -> "Solution": ...
@@ -111,8 +111,9 @@ class Client:
         start : array_like, Solution or str, optional
             A starting point. A QP may also start from an earlier `Solution`, or from that of the
             earlier job with this id.
-        max_steps : int, default 200
-            The most Newton steps that a QP may take. All agents must give the same.
+        max_steps : int, optional
+            The most Newton steps that a QP may take. All agents must have the same. The default is
+            the daemon's ``--max-steps``.
         deadline : float, optional
             Seconds after which the job ends with its best point so far.
         name : str, optional
@@ -132,9 +133,9 @@ class Client:
             raise InputError("x0 and start are two names for one argument. Give only one.")
         start = x0 if start is None else start
         with submitting(self, block, job, start, deadline, name, max_steps) as answer:
-            if hasattr(answer, "lam"):
-                self._last_solution = _job_id(job), answer
-            return answer  # type: ignore[no-any-return]
+            if isinstance(answer, dict):
+                self._last_solution = _job_id(job), answer["solution"]
+            return _unwrapped(answer)
 
     def fetch(self, job: str) -> "Result | Solution":
         """Return the answer of a recent job again. One that failed raises what it raised then.
@@ -145,7 +146,7 @@ class Client:
             The id under which the job was submitted.
         """
         with fetching(self, job) as answer:
-            return answer  # type: ignore[no-any-return]
+            return _unwrapped(answer)
 
     def cancel(self, job: str) -> bool:
         """End a waiting or running job on every daemon. False if none of them held it."""
@@ -218,23 +219,24 @@ def submitting(
     deadline: float | None,
     name: str | None,
     max_steps: int | None = None,
-    owner: str | None = None,
+    **origin: Any,
 ) -> contextlib.AbstractContextManager[Any]:
     """If the `with` block fails, the same submit again gets the same result.
 
-    `owner` is the agent that a QP's file is named after.
+    `origin` has the `owner` and `base` of a part's file.
     """
     from dcg_net.net import codec
     from dcg_net.problem.block import Block
 
     if not isinstance(problem, Block):
-        fields = _qp_fields(problem, start, max_steps, owner, client._last_solution)
+        fields = _qp_fields(problem, start, max_steps, client._last_solution)
     elif max_steps is None:
         fields = _block_fields(problem, start)
     else:
         raise InputError("max_steps is for a QP. A block's limit is the daemons' --max-iterations.")
     deadline = as_deadline(deadline)
     request = {"wants": "submit", "job": _job_id(job), "deadline": deadline, "name": name}
+    request |= origin
 
     def content(line: Line) -> bytes:
         is_known, line.matrices = line.matrices == fields.matrices, fields.matrices
@@ -272,7 +274,6 @@ def _qp_fields(
     qp: Any,
     start: Any,
     max_steps: int | None,
-    owner: str | None,
     last: "tuple[str, Solution] | None",
 ) -> _Fields:
     from dcg_net.agent.serving.qp_request import (
@@ -292,7 +293,7 @@ def _qp_fields(
             "An NLP cannot be submitted, since its functions are code and a daemon runs none that "
             "it receives. Call solve_nlp on an Agent in your own program."
         )
-    fields: dict[str, Any] = {"vectors": pack_vectors(qp), "owner": owner}
+    fields: dict[str, Any] = {"vectors": pack_vectors(qp)}
     if max_steps is not None:
         fields["max_steps"] = as_whole(max_steps, "max_steps", 0, 2**31)
     if isinstance(start, str | Integral):
@@ -306,6 +307,11 @@ def _qp_fields(
         return fields | copy | {"structure": pack_structure(qp)}
 
     return _Fields(structure_key(qp), fields, whole)
+
+
+def _unwrapped(answer: Any) -> "Result | Solution":
+    """A QP's solution comes with the other fields of its `PartResult`."""
+    return answer["solution"] if isinstance(answer, dict) else answer  # type: ignore[no-any-return]
 
 
 def _plain(**request: Any) -> bytes:

@@ -22,7 +22,6 @@ from dcg_net.net.frames import ProtocolError
 from dcg_net.net.limits import MAX_CLIENTS, MAX_FRAME_BYTES, UPLOAD_SECONDS
 from dcg_net.net.link import PING
 from dcg_net.net.messages import Parcel, Request, read_message
-from dcg_net.optimize.problems.solution import Solution
 from dcg_net.values.names import as_names
 
 ANSWER_SECONDS = 30.0
@@ -179,7 +178,7 @@ class Session:
             server.cancel(job_id, self._answer)
         elif wants == "fetch" and isinstance(job_id, str):
             kept = server.fetch(job_id)
-            if isinstance(kept.outcome, Solution) and self._version < _FIRST_VERSION_WITH_QPS:
+            if kept.part and self._version < _FIRST_VERSION_WITH_QPS:
                 raise InputError("That job is a QP, whose solution needs a newer dcg-net to read.")
             self._deliver(kept)
         elif wants == "submit" and isinstance(job_id, str):
@@ -194,7 +193,7 @@ class Session:
         self._withdraw, self._unconfirmed = None, kept
         if self._version_1 and self._handler.server and not self._connection.closing:
             self._handler.server.recent.claim(kept)  # it will not say so itself
-        self._answer(kept.outcome)
+        self._answer(vars(kept.part) if kept.part else kept.outcome)
 
     def _answer_regroup(self, outcome: asyncio.Future[list[str]]) -> None:
         """By the end of a census, every member has the news."""

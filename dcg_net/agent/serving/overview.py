@@ -8,6 +8,7 @@ from dcg_net.agent.serving.recent import Recent
 from dcg_net.agent.serving.submission import Submission
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.messages import Stop
+from dcg_net.solvers.result import Result
 from dcg_net.values.names import listing
 
 
@@ -66,7 +67,8 @@ def describe_jobs(
         add(label, "waiting", sorted({*lacking(membership, number, held_here=False), *down}))
     for kept in recent:
         if not isinstance(outcome := kept.outcome, DcgError):
-            add(kept.id, "finished", [], status=outcome.status, message=outcome.message)
+            answer = outcome if isinstance(outcome, Result) else outcome.solution
+            add(kept.id, "finished", [], status=answer.status, message=answer.message)
         else:
             status = outcome.status if isinstance(outcome, SwarmError) else "bad_input"
             add(kept.id, "failed", [], status=status, message=str(outcome))

@@ -23,6 +23,7 @@ from dcg_net.values.arrays import Vector, as_indices, as_vector
 _VECTORS = "c", "e", "b", "lb", "ub", "lower", "upper"
 _SHAPES = {"B": ("c", "c"), "G": ("e", "c"), "F": ("lower", "c"), "A": ("b", "c"), "D": ("b", "b")}
 """For each matrix: the vectors that have an entry for each of its rows, and each of its columns."""
+_OPTIONAL = "at_most", "indices", "held", "variables"
 _START_VECTORS = "x", "kappa", "z", "z_box", "lam"
 _DAMAGED = "That is not a QP's part."
 
@@ -30,7 +31,8 @@ _DAMAGED = "That is not a QP's part."
 def structure_key(qp: QP) -> tuple[object, ...]:
     """Return a value that is equal for parts which differ only in their vectors."""
     data = data_of(qp)
-    return data.matrices, data.e.size, data.height, data.rows.tobytes(), data.has_all_rows
+    rows = data.e.size, data.height, data.rows.tobytes(), data.has_all_rows
+    return data.matrices, rows, None if qp.variables is None else np.asarray(qp.variables).tobytes()
 
 
 def pack_vectors(qp: QP) -> dict[str, Vector]:
@@ -45,7 +47,9 @@ def pack_structure(qp: QP) -> dict[str, Any]:
     """Return the constructor's other arguments."""
     given = {key: value for key, value in arguments_of(data_of(qp)).items() if key not in _VECTORS}
     # As JSON, since a name may be a tuple, or a number of any size.
-    return given | {"shared": {json.dumps(name): at for name, at in given["shared"].items()}}
+    shared = {json.dumps(name): positions for name, positions in given["shared"].items()}
+    variables = None if qp.variables is None else np.asarray(qp.variables)
+    return given | {"shared": shared, "variables": variables}
 
 
 def pack_start(start: Any) -> Any:
@@ -75,9 +79,10 @@ def read_qp(request: dict[str, Any], last: QP | None) -> QP:
             raise InputError(f"{name} has shape {matrix.shape}, but the vectors make it {wanted}.")
     if matrices["D"] is not None:
         _check_softening(matrices["D"])
-    ties = _fields(given, ("at_most", "indices", "held"), lambda v: v is None or _is_vector(v))
-    held = ties["held"]
-    ties["held"] = as_indices(held, "held") if held is not None and held.size else None
+    ties = _fields(given, _OPTIONAL, lambda v: v is None or _is_vector(v))
+    for name in ("held", "variables"):
+        is_given = ties[name] is not None and ties[name].size
+        ties[name] = as_indices(ties[name], name) if is_given else None
     return from_arguments(**vectors, **matrices, **ties, shared=_read_shared(given.get("shared")))
 
 

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
 
 from dcg_net.errors import DcgError
 from dcg_net.net.limits import MAX_KEPT_BYTES, MAX_KEPT_RESULTS, MAX_UNCLAIMED_BYTES
-from dcg_net.optimize.problems.solution import Solution
 from dcg_net.solvers.result import Result
 
-Outcome = Result | Solution | DcgError
+if TYPE_CHECKING:
+    from dcg_net.agent.part_results import PartResult
+
+Outcome: TypeAlias = "Result | PartResult | DcgError"
+
 
 _STEP_BYTES = 400
 """What a line of a solution's history takes, as a dict of floats."""
@@ -20,15 +24,19 @@ class Kept:
     outcome: Outcome
     claimed: bool = False
     """Whether a client has received it."""
-    digest: bytes = b""
-    """Of the block or part that it answers. A failure has none."""
+
+    @property
+    def part(self) -> "PartResult | None":
+        """The outcome, if it is a QP's answer."""
+        return None if isinstance(self.outcome, Result | DcgError) else self.outcome
 
     @property
     def size(self) -> int:
+        if self.part:
+            own = self.part.solution
+            vectors = own.x, own.kappa, own.z, own.z_box, own.lam, own.indices
+            return sum(vector.nbytes for vector in vectors) + _STEP_BYTES * len(own.history)
         result = getattr(self.outcome, "result", self.outcome)
-        if isinstance(result, Solution):
-            vectors = result.x, result.kappa, result.z, result.z_box, result.lam, result.indices
-            return sum(vector.nbytes for vector in vectors) + _STEP_BYTES * len(result.history)
         return 16 * result.x.size + 32 * len(result.history) if isinstance(result, Result) else 0
 
 

@@ -3,17 +3,18 @@
 from typing import TYPE_CHECKING, Any
 
 from dcg_net.agent.serving.server import Server
-from dcg_net.agent.serving.submission import Submission
-from dcg_net.errors import InputError
+from dcg_net.agent.serving.submission import Submission, label_of
+from dcg_net.errors import DcgError, InputError
 from dcg_net.net import codec
 from dcg_net.problem.block import Block
 from dcg_net.solvers.task import Task
-from dcg_net.values.arrays import as_vector
+from dcg_net.values.arrays import as_vector, as_whole
 from dcg_net.values.timing import as_deadline
 
 if TYPE_CHECKING:
-    from dcg_net.agent.serving.qp_task import QPTask
+    from dcg_net.agent.jobs.part import PartTask
     from dcg_net.optimize.problems.qp import QP
+    from dcg_net.optimize.problems.solution import Solution
 
 
 class RequestReader:
@@ -47,7 +48,7 @@ class RequestReader:
             raise InputError(
                 f"--name says {meant_for!s:.255}, but the daemon is {self._agent}. Check --to."
             )
-        task: Task | QPTask
+        task: Task | PartTask
         if request["qp"]:
             task, owner = self._qp_task(server, request), request.get("owner")
         else:
@@ -65,17 +66,31 @@ class RequestReader:
         self._block, self._qp = block, None
         return Task(block, server.options, None if x0 is None else as_vector(x0, "x0"))
 
-    def _qp_task(self, server: Server, request: dict[str, Any]) -> "QPTask":
+    def _qp_task(self, server: Server, request: dict[str, Any]) -> "PartTask":
+        from dcg_net.agent.jobs.part import PartTask
         from dcg_net.agent.serving.qp_request import read_start
-        from dcg_net.agent.serving.qp_task import MAX_STEPS, QPTask
 
         self._block, self._qp = None, request["qp"]
         earlier, start = request.get("start_job"), request.get("start")
         if isinstance(earlier, str) and (start is None or server.recent.get(earlier)):
-            start = server.solution_of(earlier)
+            start = self._solution_of(server, earlier)
         elif start is not None:
             start = read_start(start)
-        max_steps = request.get("max_steps")
-        return QPTask(
-            request["qp"], server.options, start, MAX_STEPS if max_steps is None else max_steps
+        max_steps = as_whole(request.get("max_steps", server.max_steps), "max_steps", 0, 2**31)
+        base = as_whole(request.get("base", 0), "base", 0, 1)
+        return PartTask(request["qp"], server.options, max_steps, start, base)
+
+    def _solution_of(self, server: Server, job_id: str) -> "Solution":
+        kept = server.recent.get(job_id)
+        if kept and kept.part:
+            return kept.part.solution
+        if kept:
+            cause = "failed" if isinstance(kept.outcome, DcgError) else "was a linear solve"
+        elif server.holds(job_id):
+            cause = "has not finished"
+        else:
+            cause = f"is not among those that {self._agent} still keeps"
+        raise InputError(
+            f"The start is to come from job {label_of(job_id)}, which {cause}. "
+            "Give an earlier solution itself, or no start."
         )

@@ -27,7 +27,6 @@ from dcg_net.agent.serving.submission import INITIAL, Listener, Submission, key_
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.limits import MAX_PENDING_JOBS
 from dcg_net.net.messages import Bulletin, Stop
-from dcg_net.optimize.problems.solution import Solution
 from dcg_net.solvers.options import SolverOptions
 
 QUIET_SECONDS = 0.25
@@ -38,9 +37,11 @@ REPICK_SECONDS = 0.05
 
 
 class Server:
-    def __init__(self, node: Host, options: SolverOptions, deadline: float | None = None) -> None:
-        """`deadline` holds for jobs that come without one."""
-        self.options, self.recent = options, Recent()
+    def __init__(
+        self, node: Host, options: SolverOptions, deadline: float | None, max_steps: int
+    ) -> None:
+        """`deadline` and `max_steps` hold for jobs that come without their own."""
+        self.options, self.max_steps, self.recent = options, max_steps, Recent()
         self._node, self._membership, self._deadline = node, node.membership, deadline
         self._loop = asyncio.get_running_loop()
         self._pending: dict[int, Submission] = {}
@@ -136,20 +137,9 @@ class Server:
             )
         return kept
 
-    def solution_of(self, job_id: str) -> Solution:
-        """Return an earlier job's solution, for a QP to start from."""
-        kept = self.recent.get(job_id)
-        if kept and isinstance(kept.outcome, Solution):
-            return kept.outcome
-        if kept:
-            cause = "failed" if isinstance(kept.outcome, DcgError) else "was a linear solve"
-        elif key_of(job_id).call in self._pending:
-            cause = "has not finished"
-        else:
-            cause = f"is not among those that {self._node.settings.name} still keeps"
-        raise InputError(
-            f"start names the job {label_of(job_id)}, which {cause}. Give a Solution, or no start."
-        )
+    def holds(self, job_id: str) -> bool:
+        """Say whether the job waits or runs here."""
+        return key_of(job_id).call in self._pending
 
     def cancel(self, job_id: str, done: Callable[[bool], None]) -> None:
         """End the job on every daemon. `done` learns whether any held it."""
@@ -186,7 +176,9 @@ class Server:
 
         So an earlier result is the answer only if it has never reached a client.
         """
-        return not kept.claimed and kept.digest == new.digest
+        if kept.claimed or isinstance(kept.outcome, DcgError):
+            return False
+        return kept.outcome.block_id == new.digest.hex()
 
     def _check_owner(self, job: Submission) -> None:
         name = self._node.settings.name
@@ -263,7 +255,7 @@ class Server:
             self._pick_later(REPICK_SECONDS)
         else:
             assert error is None or isinstance(error, DcgError)
-            self._conclude(job, error or outcome.result())
+            self._conclude(job, error or job.part_result or outcome.result())
 
     def _has_begun(self, job: Submission) -> bool:
         running = self._node.jobs.job
@@ -280,8 +272,7 @@ class Server:
             outcome = job.failure(outcome, self._membership.roster.agents)
         elif job.id == INITIAL:
             self._membership.bulletins.post(QUIET_SECONDS, initial_done=True)
-        digest = b"" if isinstance(outcome, DcgError) else job.digest
-        self.recent.add(kept := Kept(job.id, outcome, digest=digest))
+        self.recent.add(kept := Kept(job.id, outcome))
         for listener in job.listeners:
             listener(kept)
 

@@ -188,6 +188,8 @@ class QP(Part[QPData], Portable):
 
 def arguments_of(data: QPData) -> dict[str, Any]:
     """Return the arguments from which `from_arguments` makes the same part again."""
+    if data.row_labels:
+        raise InputError("Files and jobs number their coupling rows. Give indices, not names.")
     held = sparse.eye_array(data.height, format="csr")[data.rows]
     b, at_most = np.zeros(data.height), np.zeros(data.height, bool)
     b[data.rows], at_most[data.rows] = data.b, data.at_most
