@@ -23,6 +23,17 @@ def tool():
     return find
 
 
+@pytest.fixture(scope="session", params=[1, 2], ids=["compose1", "compose2"])
+def compose(request):
+    """The first `docker-compose` on PATH of each generation. The one in Python is Compose 1."""
+    for folder in os.get_exec_path():
+        if program := shutil.which("docker-compose", path=folder):
+            is_first = "docker-compose version 1." in run(program, "version").stdout
+            if is_first == (request.param == 1):
+                return program
+    pytest.skip(f"Compose {request.param} is not on PATH as docker-compose")
+
+
 @pytest.fixture
 def deploy():
     """Run `dcg-net deploy ...` in this process. Its errors are raised."""

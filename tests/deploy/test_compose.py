@@ -11,10 +11,14 @@ from tests.deploy.problems import AWKWARD_NAMES, ROOT, run, write_chain
 
 
 @pytest.mark.slow
-def test_the_committed_file_is_what_the_generator_writes():
-    written = run(sys.executable, ROOT / "deploy/regenerate.py").stdout
-    remedy = "run: python deploy/regenerate.py >docker-compose.yml"
-    assert (ROOT / "docker-compose.yml").read_text() == written, remedy
+@pytest.mark.parametrize(
+    ("example", "file"),
+    [("sensors", "docker-compose.yml"), ("households", "docker-compose.households.yml")],
+)
+def test_the_committed_file_is_what_the_generator_writes(example, file):
+    written = run(sys.executable, ROOT / "deploy/regenerate.py", example).stdout
+    remedy = f"run: python deploy/regenerate.py {example} >{file}"
+    assert (ROOT / file).read_text() == written, remedy
 
 
 @pytest.mark.slow

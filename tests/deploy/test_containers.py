@@ -19,6 +19,7 @@ from tests.deploy.problems import (
     until,
     write_chain,
 )
+from tests.parts import assert_central
 from tests.problems import read_problem
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900, func_only=True)]
@@ -45,17 +46,22 @@ class Project:
         codes = run("docker", "wait", *ids.values(), timeout=600).stdout.split()
         return dict(zip(ids, map(int, codes), strict=True))
 
+    def volumes(self):
+        label = f"label=com.docker.compose.project={self.name}"
+        names = run("docker", "volume", "ls", "--quiet", "--filter", label).stdout.split()
+        return {name.removeprefix(f"{self.name}_") for name in names}
+
     def solution(self, folder):
         run("docker", "cp", f"{self.containers()['collect']['Id']}:/solution/x.npy", folder)
         return np.load(folder / "x.npy")
 
 
 @pytest.fixture
-def project(tool, image):
+def project(compose, image):
     made = []
 
     def make(file):
-        made.append(Project(tool("docker-compose"), file, image))
+        made.append(Project(compose, file, image))
         return made[-1]
 
     yield make
@@ -89,6 +95,33 @@ def test_up_at_the_root_solves_the_sensors_twice_in_a_row(project, tmp_path):
         assert not any(c["HostConfig"]["PortBindings"] for c in containers)
         finished |= {(c["Id"], c["State"]["FinishedAt"]) for c in containers}
     assert len(finished) == 24
+
+
+@pytest.mark.parametrize("is_generated", [False, True], ids=["committed", "generated"])
+def test_up_solves_ten_households_over_tls(project, deploy, tmp_path, is_generated):
+    run(DCG_NET, "generate", "households", "--agents", 10, "--out", tmp_path / "street")
+    file = ROOT / "docker-compose.households.yml"
+    if is_generated:
+        file = tmp_path / "docker-compose.yml"
+        deploy("compose", tmp_path / "street", "--out", file, "--set", "relay=all")
+    swarm = project(file)
+    swarm.compose("up")
+    assert list(swarm.exit_codes().values()) == [0] * 12
+    containers = swarm.containers()
+    assert all("DCG_NET_TLS=/input/tls" in containers[f"agent{k}"]["Config"]["Env"] for k in (0, 9))
+    summary = run("docker", "logs", containers["collect"]["Id"]).stdout
+    assert "480 variables on 10 agents" in summary
+    cost = float(summary.partition("cost")[2].split()[0])
+    assert_central(tmp_path / "street", swarm.solution(tmp_path), cost)
+
+
+def test_a_colon_in_a_name_or_a_folder_does_no_harm(project, deploy, tmp_path):
+    S, s = write_chain(tmp_path / "grid:a", ["bus:1", "bus:2"])
+    deploy("compose", tmp_path / "grid:a", "--out", tmp_path)
+    swarm = project(tmp_path / "docker-compose.yml")
+    swarm.compose("up")
+    assert list(swarm.exit_codes().values()) == [0] * 4
+    assert_solves(swarm.solution(tmp_path), S, s)
 
 
 def test_a_killed_agent_and_one_cut_off_do_not_stop_the_solve(project, deploy, tmp_path):
@@ -157,14 +190,18 @@ def test_private_blocks_with_any_names_reach_only_their_agents(project, deploy, 
     assert (codes.pop("setup"), set(codes.values())) == (0, {1})
 
 
-def test_the_recipe_for_adding_and_retiring(project, tmp_path):
+def test_the_recipe_for_adding_and_retiring(project, compose, tmp_path):
     S, s = write_chain(tmp_path / "problem", ["east", "north"])
     write_chain(tmp_path / "all", ["east", "north", "south"])
     (tmp_path / "all/south.npz").rename(tmp_path / "problem/south.npz")
     (tmp_path / "problem/east.npz").rename(tmp_path / "east.npz")
     swarm = project(tmp_path / "docker-compose.yml")
     (recipe,) = manual.examples("docs/deployment.md", "sh", "Under Compose")
-    env = manual.with_our_path(COMPOSE_PROJECT_NAME=swarm.name, DCG_NET_IMAGE=swarm.image)
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/docker-compose").symlink_to(compose)
+    env = manual.with_our_path(
+        tmp_path / "bin", COMPOSE_PROJECT_NAME=swarm.name, DCG_NET_IMAGE=swarm.image
+    )
     output = manual.run(["sh", "-ec", recipe], tmp_path, env, timeout=600)
     assert "has 3 members: east, north, south." in output
     assert "has 2 members: east, north." in output
@@ -180,6 +217,8 @@ def test_the_recipe_for_adding_and_retiring(project, tmp_path):
         assert client.wait(120) == 0
         run("docker", "cp", f"{containers[name]['Id']}:/result/2.npz", tmp_path / f"x-{name}.npz")
     assert_solves(joined(tmp_path.glob("x-*.npz"), s.size), S, s)
+    swarm.compose("down", "--volumes", "--timeout", "1")
+    assert swarm.volumes() == set()
 
 
 def test_collect_gives_up_when_no_agent_leaves_a_result(project, deploy, tmp_path):
