@@ -113,14 +113,14 @@ def _load_block(path: Path, x0: Path | None, job: str) -> _Loaded:
     from dcg_net.problem.block import Block
     from dcg_net.solvers.options import SolverOptions
     from dcg_net.solvers.task import Task
-    from dcg_net.solvers.verdict import Account, build_result, unfinished
+    from dcg_net.solvers.verdict import SolveStats, build_result, unfinished
 
     block = Block.load(path)
     start = block_start(x0, block) if x0 else None
 
     def record(out: Path, error: SwarmError) -> None:
         task = Task(block, SolverOptions(), start)
-        left = error.result or build_result(task, unfinished(task, error), Account(0, job=job))
+        left = error.result or build_result(task, unfinished(task, error), SolveStats(0, job=job))
         write_part(out, left)
 
     return _Loaded(block, start, {}, record)

@@ -12,7 +12,7 @@ import pytest
 
 from dcg_net import Result
 from dcg_net.agent.jobs.order import Order
-from dcg_net.agent.membership.assembly import Assembly
+from dcg_net.agent.membership.paxos import Paxos
 from dcg_net.agent.serving.server import Server
 from dcg_net.apps import Solution
 from dcg_net.net import link
@@ -96,7 +96,6 @@ def test_serving_schedules_have_warm_qps_among_their_solves_and_crashes():
     assert any(life.crashed for w in warm for lives in w.lives.values() for life in lives)
 
 
-@pytest.mark.xfail(strict=True, raises=Violation, reason="Its empty kappa is refused as a start.")
 def test_an_nlp_goes_on_from_a_deadline_that_came_before_its_first_callback():
     assert play([42], "nlp")["converged"]
 
@@ -162,7 +161,7 @@ def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkey
 
 @pytest.mark.slow
 def test_the_simulator_catches_a_minority_that_may_regroup(monkeypatch):
-    monkeypatch.setattr(Assembly, "_is_quorum", lambda assembly, some, votes: bool(some))
+    monkeypatch.setattr(Paxos, "_is_quorum", lambda paxos, some, votes: bool(some))
     assert any(violates(seed, "regrouping", "split swarm") for seed in range(200))
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dcg_net.agent.jobs.solve import terms_of
-from dcg_net.agent.jobs.work import Haste, NewIndices, Work
+from dcg_net.agent.jobs.work import NewIndices, SkippedStages, Work
 from dcg_net.errors import DcgError
 from dcg_net.net.channel import Channel
 from dcg_net.optimize.communicator import Communicator, Conflict, Ended
@@ -36,7 +36,7 @@ from dcg_net.values.names import listing
 _STOPPED = "deadline", "max_iterations"
 
 
-class _Facts(NamedTuple):
+class OptimizationFacts(NamedTuple):
     """A field of the kind `Same` names the attempt from which the agent has something, or is 0."""
 
     ties: Checksum
@@ -50,11 +50,12 @@ class _Facts(NamedTuple):
     iterations: Max[int]
     relay: Max[int]
     is_cold: Max[bool]
+    are_all_cold: Min[bool]
     is_unfinished: Max[bool]
     opening: Opening
 
 
-class _Method(Protocol):
+class Method(Protocol):
     state: Any
 
     async def solve(self, how: Start, swarm: Any) -> None: ...
@@ -69,6 +70,7 @@ class Settings:
     max_steps: int
     regularization: float = 0.0
     watch: Callable[[Line], object] | None = None
+    more_terms: str = ""
 
     @property
     def terms(self) -> str:
@@ -76,7 +78,7 @@ class Settings:
         words = [f"max_steps={self.max_steps}", terms_of(self.options).partition(" ")[2]]
         if self.regularization:
             words += [f"tolerance={self.tolerance.rtol}", f"regularization={self.regularization}"]
-        return " ".join(words)
+        return " ".join(words + self.more_terms.split())
 
 
 class Optimization(Work[Solution]):
@@ -106,31 +108,28 @@ class Optimization(Work[Solution]):
         self._began = time.perf_counter()
         self._before: tuple[float, dict[str, int]] | None = None
         """The stopwatch and the traffic."""
-        self._early: tuple[Problem, _Method] | None = None
+        self._last: Answer | None = None
+        self._early: tuple[Problem, Method] | None = None
 
     @property
     def iterations(self) -> int:
         return max(self._furthest, self._record.steps)
 
-    async def facts(self, net: Channel, haste: Haste) -> _Facts:
-        kept, record, settings, is_first = (
-            self._kept,
-            self._record,
-            self._settings,
-            not self._before,
-        )
+    async def facts(self, net: Channel, skipped: SkippedStages) -> OptimizationFacts:
+        kept, record, settings = self._kept, self._record, self._settings
+        is_first = not self._before
         self._before = self._before or (net.stopwatch.seconds, vars(net.traffic).copy())
         comm = Communicator(net, self._progress, self._before[0])
         self._run = Run(comm, kept.shared, record, settings.tolerance, settings.max_steps)
-        numbers, last, paused = self._numbering, kept.last, kept.paused
+        numbers, paused = self._numbering, kept.paused
         start, planned = self._given(), kept.shared.plan_on(net, settings.options)
-        last = last if numbers and last and last.is_continued_by(start, self._part) else None
+        last = self._last = self._continued_answer(start) if numbers else None
         goes_on = last and paused and paused[:2] == (last.attempt, self._input)
         # After a fault the agreement travels light, so that it gets through if anything does.
         self._early, self.rider, opening = None, None, None
-        if last and planned and is_first and not haste and is_solution(self._start):
+        if last and planned and is_first and not skipped and self._may_open_early:
             opening = await self._open_early(last, start)
-        return _Facts(
+        return OptimizationFacts(
             ties=key_of(self._ties, net.overlap.name),
             numbered=numbers.key if numbers else 0,
             planned=planned,
@@ -142,11 +141,14 @@ class Optimization(Work[Solution]):
             iterations=self._progress.iterations,
             relay=net.tree.relay,
             is_cold=not self._is_warm,
+            are_all_cold=not self._is_warm,
             is_unfinished=getattr(self._start, "status", "") in _STOPPED,
             opening=opening or Opening(),
         )
 
-    async def perform(self, net: Channel, swarm: _Facts, haste: Haste, solve_id: str) -> Solution:
+    async def perform(
+        self, net: Channel, swarm: OptimizationFacts, skipped: SkippedStages, solve_id: str
+    ) -> Solution:
         kept, record, comm = self._kept, self._record, self._run.comm
         attempt, self._progress.iterations = fingerprint(solve_id.encode()), swarm.iterations
         if swarm.numbered != (key := key_of(swarm.ties)):
@@ -158,8 +160,10 @@ class Optimization(Work[Solution]):
                 comm, self.indices, self._settings.options, swarm.relay, attempt
             )
         is_open = swarm.opened and swarm.planned and swarm.continued
-        problem, method = self._early if self._early and is_open else await self._open(swarm, haste)
-        if haste and swarm.recorded:
+        problem, method = (
+            self._early if self._early and is_open else await self._open(swarm, skipped)
+        )
+        if skipped and swarm.recorded:
             record.go_back(swarm.least_number)
         else:
             self._furthest = self.iterations
@@ -167,7 +171,7 @@ class Optimization(Work[Solution]):
         how = Start(not swarm.is_cold, swarm.is_unfinished, getattr(self._start, "cost", np.nan))
         if swarm.paused and how.is_unfinished and kept.paused:
             how = how._replace(steps=kept.paused.steps, state=kept.paused.state)
-        end, comm.late, kept.paused, method.state = None, bool(haste), None, how.state
+        end, comm.late, kept.paused, method.state = None, bool(skipped), None, how.state
         try:
             comm.check_time()
             await method.solve(how, swarm.opening if is_open else None)
@@ -198,6 +202,7 @@ class Optimization(Work[Solution]):
         described = await net.gather(numbering.describe(part))
         is_convex = isinstance(part, QPData)
         found = numbering.number(part, net.place.rank, net.names, described, key, is_convex)
+        self._adopt(net.overlap.name, found)
         self._kept.renumber(self._ties, found)
         self.indices = found.indices
         # All must have their numbers before any agent's new indices end this epoch.
@@ -205,13 +210,18 @@ class Optimization(Work[Solution]):
         if (await net.reduce(Flag(moved)))[0].anywhere:
             raise NewIndices
 
-    async def _open(self, swarm: _Facts, haste: Haste) -> tuple[Problem, _Method]:
-        problem, last = await self._problem(haste), self._kept.last
+    def _adopt(self, agent: str, found: numbering.Numbering) -> None:
+        numbering.remark_on_lone_names(agent, found.lone_names)
+
+    async def _open(
+        self, swarm: OptimizationFacts, skipped: SkippedStages
+    ) -> tuple[Problem, Method]:
+        problem, last = await self._problem(skipped), self._last
         if swarm.continued and last:
             start = last.continued(problem, self._given())
         else:
             start = await problem.agree(self._run.comm, self._given())
-        return problem, self._method(problem, start)
+        return problem, await self._method(problem, start)
 
     def _solution(self, net: Channel, problem: Problem, end: Ended | None) -> Solution:
         assert self._before is not None
@@ -256,8 +266,26 @@ class Optimization(Work[Solution]):
         )
 
     async def _open_early(self, last: Answer, start: Point) -> Opening | None:
-        """Begin before the agreement, in the hope that all go on from their last answer."""
-        return None
+        """Begin a QP before the agreement, in the hope that all go on from their last answer."""
+        kept, tree = self._kept, self._kept.shared.tree
+        is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG
+        if not is_short or (tree and not tree.fronts.is_small):
+            return None
+        problem = await self._problem(SkippedStages.NONE)
+        method = await self._method(problem, last.continued(problem, start))
+        assert isinstance(method, QPMethod)
+        opening = await method.open(is_warm=True)
+        self._early, self.rider = (problem, method), method.rider
+        return opening
+
+    @property
+    def _may_open_early(self) -> bool:
+        return False
+
+    def _continued_answer(self, start: Point) -> Answer | None:
+        """Return the answer on whose shared values `start` rests, if there is one."""
+        last = self._kept.last
+        return last if last and last.is_continued_by(start, self._part) else None
 
     def _equalities(self, y: np.ndarray) -> int:
         """How many of the rows' multipliers are `kappa`."""
@@ -266,10 +294,10 @@ class Optimization(Work[Solution]):
     def _given(self) -> Point:
         raise NotImplementedError
 
-    async def _problem(self, haste: Haste) -> Problem:
+    async def _problem(self, skipped: SkippedStages) -> Problem:
         raise NotImplementedError
 
-    def _method(self, problem: Problem, start: Point) -> _Method:
+    async def _method(self, problem: Problem, start: Point) -> Method:
         raise NotImplementedError
 
 
@@ -284,16 +312,9 @@ class SolveQP(Optimization):
         self._qp = qp
         self._point: Point | None = None
 
-    async def _open_early(self, last: Answer, start: Point) -> Opening | None:
-        kept, tree = self._kept, self._kept.shared.tree
-        is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG
-        if not is_short or (tree and not tree.fronts.is_small):
-            return None
-        problem = await self._problem(Haste.NONE)
-        method = self._method(problem, last.continued(problem, start))
-        opening = await method.open(is_warm=True)
-        self._early, self.rider = (problem, method), method.rider
-        return opening
+    @property
+    def _may_open_early(self) -> bool:
+        return is_solution(self._start)
 
     def _equalities(self, y: np.ndarray) -> int:
         return self._qp.e.size
@@ -303,12 +324,12 @@ class SolveQP(Optimization):
         self._point = self._point or given_start(self._start, np.zeros(qp.n), rows, qp.indices.size)
         return self._point
 
-    async def _problem(self, haste: Haste) -> Problem:
+    async def _problem(self, skipped: SkippedStages) -> Problem:
         qp, holders = self._qp, self._run.comm.net.overlap.multiplicity
         form = self._kept.form_for(qp, qp.J.shape[0], holders)
         return Problem(form.ties, qp.bounds(), qp.row_limits(), qp.b)
 
-    def _method(self, problem: Problem, start: Point) -> QPMethod:
+    async def _method(self, problem: Problem, start: Point) -> QPMethod:
         return QPMethod(self._run, problem, self._qp, self._kept, start)
 
 
@@ -332,16 +353,16 @@ class SolveNLP(Optimization):
         nlp, count = self._nlp, self._nlp.functions.rows
         return given_start(self._start, nlp.x0, None if count is None else (count, 0), nlp.b.size)
 
-    async def _problem(self, haste: Haste) -> Problem:
+    async def _problem(self, skipped: SkippedStages) -> Problem:
         nlp, comm = self._nlp, self._run.comm
-        if nlp.functions.rows is None and not haste:
+        if nlp.functions.rows is None and not skipped:
             await self.evaluator.count_rows(comm, self._given().x)
         count = nlp.functions.rows
         limits = np.zeros((2, 0)) if count is None else nlp.row_limits(count)
         form = self._kept.form_for(nlp, count or 0, comm.net.overlap.multiplicity)
         return Problem(form.ties, nlp.bounds(), limits, nlp.b)
 
-    def _method(self, problem: Problem, start: Point) -> NLPMethod:
+    async def _method(self, problem: Problem, start: Point) -> Method:
         assert self._kept.assembly is not None
         shift = self._settings.regularization
         return NLPMethod(self._run, problem, self.evaluator, self._kept.assembly, start, shift)

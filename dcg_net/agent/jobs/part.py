@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcg_net.agent.jobs.optimize import Settings, SolveQP
-from dcg_net.agent.jobs.work import Haste
+from dcg_net.agent.jobs.work import SkippedStages
 from dcg_net.agent.part_results import PartResult
 from dcg_net.net.channel import Channel
 from dcg_net.optimize.problems.part import data_of
@@ -48,8 +48,10 @@ class SolvePart(SolveQP):
         super().__init__(data_of(task.qp), task.start, settings, kept, timed)
         self._task, self._keep = task, keep
 
-    async def perform(self, net: Channel, swarm: Any, haste: Haste, solve_id: str) -> Solution:
-        solution, task = await super().perform(net, swarm, haste, solve_id), self._task
+    async def perform(
+        self, net: Channel, swarm: Any, skipped: SkippedStages, solve_id: str
+    ) -> Solution:
+        solution, task = await super().perform(net, swarm, skipped, solve_id), self._task
         who, ids = (net.overlap.name, list(net.names)), (solve_id, self.digest.hex())
         await self._keep(PartResult(solution, task.qp.variables, *who, *ids, base=task.base))
         return solution

@@ -25,7 +25,7 @@ class Expiry:
     def set(self, job: Submission, since: float) -> None:
         if job.timer:
             job.timer.cancel()
-        outside = self._membership.regrouping.doorstep.names
+        outside = self._membership.is_known_outsider
         when, limit = since + (OUTSIDE_SECONDS if outside else self._node.settings.patience), None
         if job.deadline is not None and job.since + job.deadline < when:
             when, limit = job.since + job.deadline, Deadline(job.deadline, 0)
@@ -34,7 +34,7 @@ class Expiry:
     def _expire(self, job: Submission, deadline: Deadline | None) -> None:
         if self._is_overdue(job, deadline is not None):
             seconds = deadline.beat if deadline else LAST_LOOK_SECONDS
-            self._membership.bulletins.census(lambda _: self._give_up(job, deadline), seconds)
+            self._membership.census(lambda _: self._give_up(job, deadline), seconds)
 
     def _give_up(self, job: Submission, deadline: Deadline | None) -> None:
         if not self._is_overdue(job, deadline is not None):

@@ -164,11 +164,11 @@ class Session:
         elif self.objection:
             self._connection.refuse(f"it asked too much: {self.objection}", self.objection, True)
         elif wants == "whole":
-            node.membership.bulletins.census(self._answer_whole)
+            node.membership.census(self._answer_whole)
         elif server is None or (wants == "submit" and self._handler.objection_to_jobs()):
             raise InputError(f"{node.settings.name} refuses: {self._handler.objection_to_jobs()}.")
         elif wants == "jobs":
-            node.membership.bulletins.census(lambda _: self._answer(server.jobs()))
+            node.membership.census(lambda _: self._answer(server.jobs()))
         elif wants == "regroup":
             without = as_names(request.get("without"), "without")
             outcome = node.regroup.begin(Call(), without, summons=True)
@@ -203,7 +203,7 @@ class Session:
         if error := outcome.exception():
             self._answer(error)
         else:
-            membership.bulletins.census(lambda _: self._answer(outcome.result()), SPREAD_SECONDS)
+            membership.census(lambda _: self._answer(outcome.result()), SPREAD_SECONDS)
 
     def _answer_whole(self, present: set[str]) -> None:
         status = self._node.status()

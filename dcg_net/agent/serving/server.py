@@ -17,7 +17,6 @@ from dcg_net.agent.jobs.agreement import Behind, option_difference
 from dcg_net.agent.jobs.clock import Deadline
 from dcg_net.agent.jobs.solve import terms_of
 from dcg_net.agent.membership import events
-from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
 from dcg_net.agent.serving import overview
 from dcg_net.agent.serving.attendance import Attendance, Reason
 from dcg_net.agent.serving.expiry import Expiry
@@ -52,8 +51,8 @@ class Server:
         self._ended: asyncio.Future[DcgError | None] = self._loop.create_future()
         self._expiry = Expiry(node, self._is_overdue)
         self.attendance = Attendance(node, self._fail_jobs, partial(self._end, failure=None))
-        node.membership.listeners.append(self._handle)
-        node.membership.bulletins.post(0, terms=terms_of(options))
+        node.membership.subscribe(self._handle)
+        node.membership.post_bulletin(0, terms=terms_of(options))
 
     async def run(self) -> None:
         """Serve until `stop`."""
@@ -80,7 +79,7 @@ class Server:
 
         def decide(_: object) -> None:
             nonlocal withdraw
-            wanted = (set(b.jobs) - set(b.orphans) for b in self._membership.bulletins)
+            wanted = (set(b.jobs) - set(b.orphans) for b in self._membership.other_bulletins())
             anew = new.key.call in set(self._pending).union(*wanted)
             try:
                 if not gone and anew:
@@ -97,8 +96,8 @@ class Server:
                 withdraw()
 
         # If another daemon has that id waiting, it is being used again.
-        seconds = Deadline(new.deadline, 0).beat if new.deadline is not None else CENSUS_SECONDS
-        self._membership.bulletins.census(decide, seconds)
+        seconds = Deadline(new.deadline, 0).beat if new.deadline is not None else None
+        self._membership.census(decide, seconds)
         return leave
 
     def _enqueue(self, new: Submission, listener: Listener) -> Callable[[], None]:
@@ -147,7 +146,9 @@ class Server:
         stop = incomplete(f"Job {label_of(job_id)} was cancelled at {self._node.settings.name}.")
 
         def end(_: object = None) -> None:
-            elsewhere = any(key.call in bulletin.jobs for bulletin in self._membership.bulletins)
+            elsewhere = any(
+                key.call in bulletin.jobs for bulletin in self._membership.other_bulletins()
+            )
             held = elsewhere or key.call in self._pending
             if held:
                 self._node.jobs.stop_all(stop, key)
@@ -156,7 +157,7 @@ class Server:
         if key.call in self._pending:
             end()
         else:
-            self._membership.bulletins.census(end)
+            self._membership.census(end)
 
     def jobs(self) -> list[dict[str, Any]]:
         """As up to date as the bulletins are."""
@@ -168,7 +169,7 @@ class Server:
     def differing_options(self) -> dict[str, str]:
         """By agent: the options that it has set otherwise than this one."""
         own = terms_of(self.options)
-        others = (b for b in self._membership.bulletins if b.terms not in ("", own))
+        others = (b for b in self._membership.other_bulletins() if b.terms not in ("", own))
         return {b.name: option_difference(b.terms, own) or "the defaults" for b in others}
 
     def _is_second_try(self, new: Submission, kept: Kept) -> bool:
@@ -271,7 +272,7 @@ class Server:
             self._node.log.warning("Job %s failed: %s", job.label, outcome)
             outcome = job.failure(outcome, self._membership.roster.agents)
         elif job.id == INITIAL:
-            self._membership.bulletins.post(QUIET_SECONDS, initial_done=True)
+            self._membership.post_bulletin(QUIET_SECONDS, initial_done=True)
         self.recent.add(kept := Kept(job.id, outcome))
         for listener in job.listeners:
             listener(kept)
@@ -284,7 +285,7 @@ class Server:
         del self._pending[job.key.call]
         self._ended_lately.append(job.key.call)
         self._post(0)
-        self._membership.bulletins.flush()  # now, before its client can bring the next job
+        self._membership.flush_bulletin()  # now, before its client can bring the next job
         self._pick_later()
 
     def _end(self, error: DcgError, failure: DcgError | None) -> None:
@@ -294,7 +295,7 @@ class Server:
 
     def _post(self, within: float) -> None:
         jobs = self._pending.values()
-        self._membership.bulletins.post(
+        self._membership.post_bulletin(
             within,
             jobs=tuple(self._pending),
             labels=tuple(job.label for job in jobs),
@@ -317,7 +318,7 @@ class Server:
     def _end_orphans(self) -> None:
         others = self._membership.roster.agents - 1
         for job in [job for job in self._pending.values() if not job.listeners]:
-            if sum(job.key.call in b.orphans for b in self._membership.bulletins) == others:
+            if sum(job.key.call in b.orphans for b in self._membership.other_bulletins()) == others:
                 stop = incomplete(f"Job {job.label} was ended, as all its clients went away.")
                 self._node.jobs.stop_all(stop, job.key)
 
@@ -347,7 +348,7 @@ class Server:
             case Bulletin() | events.Ready():
                 # News of a job that is over here must not draw every later one into the bulletins.
                 if isinstance(event, Bulletin) and set(event.jobs).difference(self._ended_lately):
-                    self._membership.bulletins.flush()
+                    self._membership.flush_bulletin()
                 self._refuse_misaddressed()
                 if not isinstance(event, Bulletin) or event.terms != terms_of(self.options):
                     self._warn_of_other_options()
@@ -369,7 +370,7 @@ class Server:
 
     def _read_bulletins(self) -> None:
         job = self._pending.get(key_of(INITIAL).call)
-        done = job and any(bulletin.initial_done for bulletin in self._membership.bulletins)
+        done = job and any(bulletin.initial_done for bulletin in self._membership.other_bulletins())
         if done and job and job.keep and not (job.dormant or self._has_begun(job)):
             self._node.log.info("The swarm has done the job %s already", INITIAL)
             job.dormant = True

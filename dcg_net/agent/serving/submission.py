@@ -14,7 +14,7 @@ from dcg_net.agent.serving.recent import Kept
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.messages import NO_STEP
 from dcg_net.solvers.task import Task
-from dcg_net.solvers.verdict import Account, build_result, unfinished
+from dcg_net.solvers.verdict import SolveStats, build_result, unfinished
 
 if TYPE_CHECKING:
     from dcg_net.agent.jobs.part import PartTask
@@ -109,7 +109,7 @@ class Submission:
             return InputError(str(error))
         own = SwarmError(str(error), error.status, error.missing)
         if isinstance(task := self.task, Task):
-            account = Account(agents, job=self.id)
+            account = SolveStats(agents, job=self.id)
             account.block_id = self.digest.hex()
             own.result = error.result or build_result(task, unfinished(task, error), account)
         return own
