@@ -14,7 +14,7 @@ from dcg_net.agent.jobs.job import Call, HeldAnswer
 from dcg_net.agent.jobs.solve import block_digest
 from dcg_net.agent.node import Node
 from dcg_net.agent.results import read_part, write_part
-from dcg_net.agent.serving.recent import Kept
+from dcg_net.agent.serving.recent import FinishedJob
 from dcg_net.agent.serving.server import Server
 from dcg_net.agent.serving.submission import INITIAL, Submission
 from dcg_net.agent.settings import AgentSettings
@@ -117,9 +117,9 @@ class Daemon:
             server = node.serve(options, deadline, max_steps)
             self._on_signals(server.stop)
             if isinstance(first, Task):
-                server.attendance.once_a_member(partial(self._offer, node, server, first))
+                server.regroups.once_a_member(partial(self._offer, node, server, first))
             elif first:
-                server.attendance.once_a_member(partial(self._offer_part, node, server, first))
+                server.regroups.once_a_member(partial(self._offer_part, node, server, first))
             await server.run()
 
         self._run(serve)
@@ -130,13 +130,13 @@ class Daemon:
         async def keep(result: Result) -> None:
             await outcome_of(node.workers.run(partial(self._save, node, result), "files"))
 
-        def done(kept: Kept) -> None:
+        def done(kept: FinishedJob) -> None:
             server.recent.claim(kept)
             if isinstance(kept.outcome, SwarmError):
                 self._save(node, kept.outcome.result)
 
         if (earlier := self._kept()) and earlier.block_id == block_digest(task).hex():
-            server.recent.add(Kept(INITIAL, earlier, claimed=True))
+            server.recent.add(FinishedJob(INITIAL, earlier, claimed=True))
         server.submit(Submission(INITIAL, task, keep=keep), done)
 
     def _offer_part(self, node: Node, server: Server, task: "PartTask") -> None:
@@ -153,7 +153,7 @@ class Daemon:
         async def keep(result: PartResult) -> None:
             await outcome_of(node.workers.run(partial(save, result), "files"))
 
-        def done(kept: Kept) -> None:
+        def done(kept: FinishedJob) -> None:
             server.recent.claim(kept)
             if isinstance(kept.outcome, SwarmError):
                 save(PartResult.of_failure(kept.outcome, agent=self._settings.name, job=INITIAL))
@@ -162,7 +162,7 @@ class Daemon:
         with contextlib.suppress(DcgError):
             earlier = read_part_result(self._out) if self._out else None
             if earlier and earlier.block_id == submission.digest.hex():
-                server.recent.add(Kept(INITIAL, earlier, claimed=True))
+                server.recent.add(FinishedJob(INITIAL, earlier, claimed=True))
         server.submit(submission, done)
 
     def _run(self, life: Callable[[Node], Awaitable[T]]) -> T:

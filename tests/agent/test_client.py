@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from dcg_net import Block, Client, InputError, SwarmError
 from dcg_net.agent.serving import handler
-from dcg_net.agent.serving.line import Line
+from dcg_net.agent.serving.client_connection import ClientConnection
 from tests.agent.calls import outcomes
 from tests.agent.servers import comes_to, is_right
 from tests.clients import hand, in_thread
@@ -78,8 +78,8 @@ def test_a_restarted_daemon_is_dialed_again_and_gets_the_whole_block(served, res
 
 
 def test_only_a_new_s_is_sent_while_the_matrix_stays(client, monkeypatch):
-    sent, ask = [], Line.ask
-    monkeypatch.setattr(Line, "ask", lambda *a: sent.append(len(a[1])) or ask(*a))
+    sent, ask = [], ClientConnection.ask
+    monkeypatch.setattr(ClientConnection, "ask", lambda *a: sent.append(len(a[1])) or ask(*a))
     (first,), (other,) = chain(1, 50), chain(1, 50, seed=1)
     for block, is_whole in [
         (first, True),

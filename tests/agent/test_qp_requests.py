@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from dcg_net import InputError
-from dcg_net.agent.serving import line, qp_request
+from dcg_net.agent.serving import client_connection, qp_request
 from dcg_net.agent.serving.qp_request import pack_start, pack_structure, pack_vectors
 from dcg_net.apps import QP, Solution
 from dcg_net.net import codec
@@ -31,7 +31,7 @@ def connect(served):
     address, lines = Address.parse(served("a0", 1).address), []
 
     def connected():
-        lines.append(made := line.Line(address, None, WAIT))
+        lines.append(made := client_connection.ClientConnection(address, None, WAIT))
 
         def ask(request):
             answer = made.ask(codec.pack(request), WAIT)
@@ -102,7 +102,7 @@ def test_any_value_in_any_field_gets_an_answer(connect):
 
 def test_an_earlier_client_is_told_that_it_cannot_read_a_solution(connect, monkeypatch):
     connect()(whole())
-    monkeypatch.setattr(line, "VERSION", 2)
+    monkeypatch.setattr(client_connection, "VERSION", 2)
     ask = connect()
     with pytest.raises(InputError, match="needs a newer dcg-net"):
         raise ask({"wants": "fetch", "job": "job"})

@@ -3,7 +3,7 @@
 import pytest
 
 from dcg_net import Client, InputError, SwarmError
-from dcg_net.agent.serving.line import Line
+from dcg_net.agent.serving.client_connection import ClientConnection
 from dcg_net.deploy.certs import issue_certificates
 from tests.agent.calls import eventually, outcomes
 from tests.agent.servers import is_right
@@ -25,7 +25,7 @@ GUARDED = {
 def heedless(monkeypatch):
     """A client that asks although its greeting objects, so that the daemon itself must refuse."""
     ignored = property(lambda line: None, lambda line, objection: None)
-    monkeypatch.setattr(Line, "objection", ignored, raising=False)
+    monkeypatch.setattr(ClientConnection, "objection", ignored, raising=False)
 
 
 @pytest.mark.parametrize("asks_anyway", [pytest.param(False, marks=pytest.mark.slow), True])

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from dcg_net import Client, InputError, SwarmError
 from dcg_net.agent.serving import recent
 from dcg_net.agent.serving.client import submitting
-from dcg_net.agent.serving.line import Line
+from dcg_net.agent.serving.client_connection import ClientConnection
 from dcg_net.apps import NLP, QP, Solution, solve_qp, split_qp
 from tests.agent.calls import eventually, outcomes
 from tests.agent.servers import comes_to, handed, solved
@@ -85,8 +85,8 @@ def test_a_start_is_a_solution_a_jobs_id_or_an_x(client):
 
 
 def test_only_vectors_are_sent_while_the_matrices_stay(client, monkeypatch):
-    sent, ask = [], Line.ask
-    monkeypatch.setattr(Line, "ask", lambda *a: sent.append(len(a[1])) or ask(*a))
+    sent, ask = [], ClientConnection.ask
+    monkeypatch.setattr(ClientConnection, "ask", lambda *a: sent.append(len(a[1])) or ask(*a))
     B, c = np.eye(60) + 1, np.arange(60.0)
     for matrix, cost in [(B, c), (B, 2 * c), (2 * B, c)]:
         solution = client.submit(QP(B=matrix, c=cost), "job")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
 
 import msgpack
 
-from dcg_net.agent.serving.line import Hangup, Line
+from dcg_net.agent.serving.client_connection import ClientConnection, ConnectionClosed
 from dcg_net.errors import DcgError, InputError
 from dcg_net.net.address import Address
 from dcg_net.values.names import as_names
@@ -40,7 +40,7 @@ class Client:
         if not (isinstance(timeout, int | float) and 0 < timeout < math.inf):
             raise InputError(f"timeout must be seconds, above 0, but is {timeout!r:.40}.")
         self._address, self._timeout = Address.parse(str(address)), float(timeout)
-        self._idle: list[Line] = []
+        self._idle: list[ClientConnection] = []
         self._lock = threading.Lock()
         self._last_solution: tuple[str, Solution] | None = None
         """With its job's id. It stands in for a `start` that a restarted daemon has lost."""
@@ -60,8 +60,8 @@ class Client:
         """A call that is under way goes on, and closes its connection when it ends."""
         with self._lock:
             idle, self._idle = self._idle, []
-        for line in idle:
-            line.close()
+        for connection in idle:
+            connection.close()
 
     @overload
     def submit(
@@ -170,44 +170,44 @@ class Client:
 
     @contextlib.contextmanager
     def _asking(
-        self, wants: str, content: Callable[[Line], bytes], timeout: float | None = None
+        self, wants: str, content: Callable[[ClientConnection], bytes], timeout: float | None = None
     ) -> Iterator[Any]:
         """Yields the answer. A result counts as received once the `with` block has ended well."""
         idle = self._idle
-        line, answer = self._ask(wants, content, timeout or self._timeout)
+        connection, answer = self._ask(wants, content, timeout or self._timeout)
         try:
             if isinstance(answer, DcgError):
-                line.matrices = None
+                connection.matrices = None
             else:
                 yield answer
             if wants in ("submit", "fetch"):
                 with contextlib.suppress(DcgError):
-                    line.tell(_RECEIVED)
+                    connection.tell(_RECEIVED)
         except BaseException:
-            line.close()
+            connection.close()
             raise
         with self._lock:
             if idle is self._idle:
-                idle.append(line)
+                idle.append(connection)
             else:
-                line.close()
+                connection.close()
         if isinstance(answer, DcgError):
             raise answer
 
     def _ask(
-        self, wants: str, content: Callable[[Line], bytes], timeout: float
-    ) -> tuple[Line, Any]:
+        self, wants: str, content: Callable[[ClientConnection], bytes], timeout: float
+    ) -> tuple[ClientConnection, Any]:
         while True:
             with self._lock:
                 kept = self._idle.pop() if self._idle else None
-            line = kept or Line(self._address, self._credentials, timeout)
+            connection = kept or ClientConnection(self._address, self._credentials, timeout)
             try:
-                if line.objection and wants != "status":
-                    raise line.refusal(line.objection)
-                return line, line.ask(content(line), timeout)
+                if connection.objection and wants != "status":
+                    raise connection.refusal(connection.objection)
+                return connection, connection.ask(content(connection), timeout)
             except BaseException as error:
-                line.close()  # which withdraws a block that still waits
-                if not kept or line.heard or not isinstance(error, Hangup):
+                connection.close()  # which withdraws a block that still waits
+                if not kept or connection.heard or not isinstance(error, ConnectionClosed):
                     raise
 
 
@@ -238,8 +238,8 @@ def submitting(
     request = {"wants": "submit", "job": _job_id(job), "deadline": deadline, "name": name}
     request |= origin
 
-    def content(line: Line) -> bytes:
-        is_known, line.matrices = line.matrices == fields.matrices, fields.matrices
+    def content(connection: ClientConnection) -> bytes:
+        is_known, connection.matrices = connection.matrices == fields.matrices, fields.matrices
         return codec.pack(request | (fields.vectors if is_known else fields.whole()))
 
     # A daemon that is alive answers soon after the deadline.

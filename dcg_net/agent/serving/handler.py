@@ -1,4 +1,4 @@
-"""Where a daemon answers its clients.
+"""A daemon's end of its clients' connections.
 
 Whoever gets through TLS may ask for the status. All else needs the agent's own certificate or,
 without TLS, a connection from its own machine. A session takes one request after another. A client
@@ -12,7 +12,7 @@ from typing import Any
 
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.serving.host import Host
-from dcg_net.agent.serving.recent import Kept
+from dcg_net.agent.serving.recent import FinishedJob
 from dcg_net.agent.serving.requests import RequestReader
 from dcg_net.agent.serving.server import Server
 from dcg_net.errors import DcgError, InputError
@@ -89,7 +89,7 @@ class Session:
         self._loop = asyncio.get_running_loop()
         self._reader = RequestReader(handler.node.settings.name)
         self._withdraw: Callable[[], object] | None = None
-        self._unconfirmed: Kept | None = None
+        self._unconfirmed: FinishedJob | None = None
         self._uploading = 0.0
         self._timer = self._loop.call_later(min(PING_SECONDS, UPLOAD_SECONDS), self._tick)
         connection.on_closed = partial(self._closed, connection.on_closed)
@@ -189,7 +189,7 @@ class Session:
         else:
             raise InputError("That is not a request.")
 
-    def _deliver(self, kept: Kept) -> None:
+    def _deliver(self, kept: FinishedJob) -> None:
         self._withdraw, self._unconfirmed = None, kept
         if self._version_1 and self._handler.server and not self._connection.closing:
             self._handler.server.recent.claim(kept)  # it will not say so itself

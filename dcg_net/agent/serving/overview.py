@@ -4,7 +4,7 @@ from typing import Any
 
 from dcg_net.agent.jobs.absence import in_seconds, incomplete
 from dcg_net.agent.membership.membership import Membership
-from dcg_net.agent.serving.recent import Recent
+from dcg_net.agent.serving.recent import RecentJobs
 from dcg_net.agent.serving.submission import Submission
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.messages import Stop
@@ -43,7 +43,10 @@ def lateness(membership: Membership, job: Submission, seconds: float, limit: str
 
 
 def describe_jobs(
-    membership: Membership, pending: list[Submission], running: Submission | None, recent: Recent
+    membership: Membership,
+    pending: list[Submission],
+    running: Submission | None,
+    recent: RecentJobs,
 ) -> list[dict[str, Any]]:
     """The job that runs, those that wait here or elsewhere, and the recent ones, latest first."""
     rows, down = [], membership.out_of_reach()

@@ -19,7 +19,7 @@ _STEP_BYTES = 400
 
 
 @dataclass(eq=False)
-class Kept:
+class FinishedJob:
     id: str
     outcome: Outcome
     claimed: bool = False
@@ -40,23 +40,23 @@ class Kept:
         return 16 * result.x.size + 32 * len(result.history) if isinstance(result, Result) else 0
 
 
-class Recent:
+class RecentJobs:
     def __init__(self) -> None:
-        self._kept: dict[str, Kept] = {}
+        self._kept: dict[str, FinishedJob] = {}
 
-    def __iter__(self) -> Iterator[Kept]:
+    def __iter__(self) -> Iterator[FinishedJob]:
         """From the latest to the oldest."""
         return reversed(self._kept.values())
 
-    def get(self, job_id: str) -> Kept | None:
+    def get(self, job_id: str) -> FinishedJob | None:
         return self._kept.get(job_id)
 
-    def add(self, kept: Kept) -> None:
+    def add(self, kept: FinishedJob) -> None:
         self._kept.pop(kept.id, None)
         self._kept[kept.id] = kept
         self._trim()
 
-    def claim(self, kept: Kept) -> None:
+    def claim(self, kept: FinishedJob) -> None:
         kept.claimed = True
         self._trim()
 

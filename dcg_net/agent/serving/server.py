@@ -18,11 +18,11 @@ from dcg_net.agent.jobs.clock import Deadline
 from dcg_net.agent.jobs.solve import terms_of
 from dcg_net.agent.membership import events
 from dcg_net.agent.serving import overview
-from dcg_net.agent.serving.attendance import Attendance, Reason
-from dcg_net.agent.serving.expiry import Expiry
 from dcg_net.agent.serving.host import Host
-from dcg_net.agent.serving.recent import Kept, Outcome, Recent
+from dcg_net.agent.serving.recent import FinishedJob, Outcome, RecentJobs
+from dcg_net.agent.serving.regroups import Reason, RegroupParticipant
 from dcg_net.agent.serving.submission import INITIAL, Listener, Submission, key_of, label_of
+from dcg_net.agent.serving.timeouts import JobTimeouts
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.limits import MAX_PENDING_JOBS
 from dcg_net.net.messages import Bulletin, Stop
@@ -40,7 +40,7 @@ class Server:
         self, node: Host, options: SolverOptions, deadline: float | None, max_steps: int
     ) -> None:
         """`deadline` and `max_steps` hold for jobs that come without their own."""
-        self.options, self.max_steps, self.recent = options, max_steps, Recent()
+        self.options, self.max_steps, self.recent = options, max_steps, RecentJobs()
         self._node, self._membership, self._deadline = node, node.membership, deadline
         self._loop = asyncio.get_running_loop()
         self._pending: dict[int, Submission] = {}
@@ -49,8 +49,8 @@ class Server:
         self._ended_lately: deque[int] = deque(maxlen=16)
         self._warned: dict[str, int] = {}
         self._ended: asyncio.Future[DcgError | None] = self._loop.create_future()
-        self._expiry = Expiry(node, self._is_overdue)
-        self.attendance = Attendance(node, self._fail_jobs, partial(self._end, failure=None))
+        self._timeouts = JobTimeouts(node, self._is_overdue)
+        self.regroups = RegroupParticipant(node, self._fail_jobs, partial(self._end, failure=None))
         node.membership.subscribe(self._handle)
         node.membership.post_bulletin(0, terms=terms_of(options))
 
@@ -87,7 +87,7 @@ class Server:
                 elif not gone:
                     listener(kept)
             except DcgError as error:
-                listener(Kept(new.id, error))
+                listener(FinishedJob(new.id, error))
 
         def leave() -> None:
             nonlocal gone
@@ -113,7 +113,7 @@ class Server:
             job = self._pending[new.key.call] = new
             job.since = self._loop.time()
             job.deadline = self._deadline if job.deadline is None else job.deadline
-            self._expiry.set(job, job.since)
+            self._timeouts.set(job, job.since)
         elif job.digest != new.digest:
             raise InputError(
                 f"Job {job.label} is waiting already, with a different {job.noun}. Cancel it first."
@@ -123,7 +123,7 @@ class Server:
         self._pick()
         return partial(self._leave, job, listener)
 
-    def fetch(self, job_id: str) -> Kept:
+    def fetch(self, job_id: str) -> FinishedJob:
         job, label = self._pending.get(key_of(job_id).call), label_of(job_id)
         if job and not (job.dormant and job.is_orphan):
             raise InputError(
@@ -172,7 +172,7 @@ class Server:
         others = (b for b in self._membership.other_bulletins() if b.terms not in ("", own))
         return {b.name: option_difference(b.terms, own) or "the defaults" for b in others}
 
-    def _is_second_try(self, new: Submission, kept: Kept) -> bool:
+    def _is_second_try(self, new: Submission, kept: FinishedJob) -> bool:
         """An id may be used again, even with the same block here and other blocks elsewhere.
 
         So an earlier result is the answer only if it has never reached a client.
@@ -238,7 +238,7 @@ class Server:
         if job := self._current:
             job.begun, self._current = self._has_begun(job), None
             self._node.jobs.retract()
-            self._expiry.set(job, self._loop.time() if job.begun else job.since)
+            self._timeouts.set(job, self._loop.time() if job.begun else job.since)
 
     def _done(self, job: Submission, outcome: asyncio.Future[Outcome]) -> None:
         if outcome.cancelled():
@@ -246,12 +246,12 @@ class Server:
         error = outcome.exception()
         if self._current is job:
             self._current = None
-        self.attendance.attend()
+        self.regroups.attend()
         if self._pending.get(job.key.call) is not job:
             return
         if isinstance(error, Behind):
             job.contested = True
-            self._expiry.set(job, self._loop.time() if job.begun else job.since)
+            self._timeouts.set(job, self._loop.time() if job.begun else job.since)
             self._post(0)
             self._pick_later(REPICK_SECONDS)
         else:
@@ -273,7 +273,7 @@ class Server:
             outcome = job.failure(outcome, self._membership.roster.agents)
         elif job.id == INITIAL:
             self._membership.post_bulletin(QUIET_SECONDS, initial_done=True)
-        self.recent.add(kept := Kept(job.id, outcome))
+        self.recent.add(kept := FinishedJob(job.id, outcome))
         for listener in job.listeners:
             listener(kept)
 
@@ -344,7 +344,7 @@ class Server:
                     self._conclude(job, as_error(event))
             case events.Answered() | events.Regrouped(entered=True):
                 for job in self._pending.values():
-                    self._expiry.set(job, job.since)
+                    self._timeouts.set(job, job.since)
             case Bulletin() | events.Ready():
                 # News of a job that is over here must not draw every later one into the bulletins.
                 if isinstance(event, Bulletin) and set(event.jobs).difference(self._ended_lately):
@@ -374,6 +374,6 @@ class Server:
         if done and job and job.keep and not (job.dormant or self._has_begun(job)):
             self._node.log.info("The swarm has done the job %s already", INITIAL)
             job.dormant = True
-            self._expiry.set(job, job.since)
+            self._timeouts.set(job, job.since)
             self._post(0)
         self._end_orphans()

@@ -10,7 +10,7 @@ from dcg_net.agent.jobs.order import SUBMITTED, Key
 from dcg_net.agent.jobs.solve import block_digest
 from dcg_net.agent.jobs.work import digest
 from dcg_net.agent.serving.host import Host
-from dcg_net.agent.serving.recent import Kept
+from dcg_net.agent.serving.recent import FinishedJob
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.messages import NO_STEP
 from dcg_net.solvers.task import Task
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dcg_net.agent.jobs.part import PartTask
     from dcg_net.agent.part_results import PartResult
 
-Listener = Callable[[Kept], None]
+Listener = Callable[[FinishedJob], None]
 
 INITIAL = "initial"
 """The id under which a serving daemon solves the block or part that it was started with."""

@@ -16,7 +16,7 @@ from dcg_net.values.names import listing
 Reason = Callable[[Submission], DcgError | None]
 
 
-class Attendance:
+class RegroupParticipant:
     def __init__(
         self, node: Host, fail_jobs: Callable[[Reason], None], retire: Callable[[DcgError], None]
     ) -> None:

@@ -16,7 +16,7 @@ OUTSIDE_SECONDS = 1.0
 """How long a job waits at a newcomer, whose admission may be on its way."""
 
 
-class Expiry:
+class JobTimeouts:
     def __init__(self, node: Host, is_overdue: Callable[[Submission, bool], bool]) -> None:
         """`is_overdue` gets a job whose time is up, and whether that was its deadline."""
         self._node, self._membership, self._is_overdue = node, node.membership, is_overdue

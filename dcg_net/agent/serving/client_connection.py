@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from dcg_net.net.tls import Credentials
 
 
-class Hangup(SwarmError):
+class ConnectionClosed(SwarmError):
     """The connection has closed."""
 
 
-class Line:
+class ClientConnection:
     def __init__(self, address: Address, credentials: "Credentials | None", timeout: float) -> None:
         self.matrices: object = None
         """What identifies the matrices that the daemon has from this connection."""
@@ -123,7 +123,7 @@ class Line:
     def _broken(self, error: OSError | None) -> SwarmError:
         if isinstance(error, TimeoutError):
             return self._no_answer(f"it was silent for {self._timeout:g} s")
-        return Hangup(str(self._no_answer("it closed the connection")))
+        return ConnectionClosed(str(self._no_answer("it closed the connection")))
 
     def _no_answer(self, cause: str) -> SwarmError:
         return SwarmError(f"No answer from the daemon at {self._address}: {cause}.")
