@@ -43,18 +43,26 @@ class ServingWorld(LastingWorld):
 
     def is_qp(self, problem):
         """In half of the schedules, most jobs are QPs."""
-        return self.optimizes and self.chance("qp", problem[0]).random() < 0.7
+        return self.optimizes and self.chance("qp", min(problem[0], LAST)).random() < 0.7
+
+    def _model(self, job):
+        """Most jobs have the same matrices."""
+        return int(job == 2) % len(self.plan.jobs)
 
     def _posed(self, problem):
-        """Two jobs in a row have the same matrices."""
-        model, seed = problem[0] // 2 % len(self.plan.jobs), self.plan.seed
+        job, seed = min(problem[0], LAST), self.plan.seed
+        model = self._model(job)
         sets = [block.indices for block in self.plan.jobs[model][0]]
-        return Program(sets, self.ties, False, (seed, 0, model), (seed, len(problem), problem[0]))
+        program = Program(sets, self.ties, False, (seed, 0, model), (seed, len(problem), job))
+        for part in program.parts[1:] if problem == (AGAIN,) else ():
+            part.c = 1 - part.c
+        return program
 
     def _qp_task(self, name, server, problem):
         """It mostly starts from the latest job with those matrices that its daemon still keeps."""
         qp = self.posed(problem).parts[self.plan.names.index(name)].qp()
-        alike = [str(job) for job in range(len(self.times)) if job // 2 == problem[0] // 2]
+        model = self._model(problem[0])
+        alike = [str(job) for job in range(len(self.times)) if self._model(job) == model]
         solved = [kept.part.solution for kept in server.recent if kept.id in alike and kept.part]
         warm = solved and self.chance("cold", problem).random() > 0.15
         self.warm_starts += bool(warm)

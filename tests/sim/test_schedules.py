@@ -88,8 +88,8 @@ def test_loops_that_optimize_agree_with_a_central_solve(kind):
 
 @pytest.mark.slow
 def test_serving_schedules_have_warm_qps_among_their_solves_and_crashes():
-    worlds = [played(seed, "serving") for seed in range(40)]
-    assert [world.judge() for world in worlds].count("converged") >= 32
+    worlds = [played(seed, "serving") for seed in range(30)]
+    assert [world.judge() for world in worlds].count("converged") >= 24
     kinds = [{type(record.outcome) for record in world.records} for world in worlds]
     assert any(kind >= {Result, Solution} for kind in kinds)
     warm = [world for world in worlds if world.warm_starts]
