@@ -21,7 +21,7 @@ def holds_program(path: Path) -> bool:
 
 
 def read_program(given: AnyPath) -> Program:
-    """The ending chooses the format. Positions in messages count as the file's users do."""
+    """Read a QP, in the format that the ending names. Messages count as that format's users do."""
     with reading(given) as path:
         if path.suffix.lower() in SUFFIXES:
             variables = read_variables(path)

@@ -51,7 +51,7 @@ def pack(value: Any) -> bytes:
 
 
 def pack_for_version_1(value: Any) -> bytes:
-    """A client of that version fails on a field of `Result` that it does not know."""
+    """Pack for a client of version 1, which fails on a field of `Result` that it does not know."""
 
     def encode(item: Any) -> Any:
         if isinstance(item, Result):
@@ -65,7 +65,7 @@ def pack_for_version_1(value: Any) -> bytes:
 
 
 def unpack(data: bytes | memoryview) -> Any:
-    """Raises InputError for anything that `pack` would not have written."""
+    """Undo `pack`, and raise InputError for anything that it would not have written."""
     return _unpack(data, _decode)
 
 

@@ -29,8 +29,8 @@ class QPData(PartData):
     """A digest of them all, and of the ties."""
     D: Matrix = None
     """As it was given, since `L` does not give it back to the last bit."""
-    is_convex: bool = False
-    """Whether B is known to be, and needs no check."""
+    linearized_at: Vector | None = None
+    """If it is an NLP's convex model. Its constants are then remainders, which tell no sizes."""
 
     def row_limits(self) -> tuple[Vector, Vector]:
         lower, upper = inputs.check_limits(self.lower, self.upper, ("lower", "upper"))
