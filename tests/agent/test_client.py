@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from dcg_net import Block, Client, InputError, SwarmError
-from dcg_net.agent.serving import desk
-from dcg_net.agent.serving.line import Line
+from dcg_net.agent.serving import handler
+from dcg_net.agent.serving.client_connection import ClientConnection
 from tests.agent.calls import outcomes
 from tests.agent.servers import comes_to, is_right
 from tests.clients import hand, in_thread
@@ -78,8 +78,8 @@ def test_a_restarted_daemon_is_dialed_again_and_gets_the_whole_block(served, res
 
 
 def test_only_a_new_s_is_sent_while_the_matrix_stays(client, monkeypatch):
-    sent, ask = [], Line.ask
-    monkeypatch.setattr(Line, "ask", lambda *a: sent.append(len(a[1])) or ask(*a))
+    sent, ask = [], ClientConnection.ask
+    monkeypatch.setattr(ClientConnection, "ask", lambda *a: sent.append(len(a[1])) or ask(*a))
     (first,), (other,) = chain(1, 50), chain(1, 50, seed=1)
     for block, is_whole in [
         (first, True),
@@ -166,7 +166,7 @@ async def test_a_connection_that_is_busy_at_the_close_ends_with_its_call(served,
 
 
 async def test_idle_connections_make_room_and_their_clients_come_back(serving, monkeypatch):
-    monkeypatch.setattr(desk, "MAX_CLIENTS", 2)
+    monkeypatch.setattr(handler, "MAX_CLIENTS", 2)
     swarm, blocks = serving(2), chain(2)
     waiting = hand(swarm[0], "job", blocks[0])
     await comes_to("waiting", swarm[0], "job")

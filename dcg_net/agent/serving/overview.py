@@ -4,9 +4,9 @@ from typing import Any
 
 from dcg_net.agent.jobs.absence import in_seconds, incomplete
 from dcg_net.agent.membership.membership import Membership
-from dcg_net.agent.serving.recent import Recent
+from dcg_net.agent.serving.recent import RecentJobs
 from dcg_net.agent.serving.submission import Submission
-from dcg_net.errors import SwarmError
+from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.messages import Stop
 from dcg_net.solvers.result import Result
 from dcg_net.values.names import listing
@@ -43,7 +43,10 @@ def lateness(membership: Membership, job: Submission, seconds: float, limit: str
 
 
 def describe_jobs(
-    membership: Membership, pending: list[Submission], running: Submission | None, recent: Recent
+    membership: Membership,
+    pending: list[Submission],
+    running: Submission | None,
+    recent: RecentJobs,
 ) -> list[dict[str, Any]]:
     """The job that runs, those that wait here or elsewhere, and the recent ones, latest first."""
     rows, down = [], membership.out_of_reach()
@@ -66,8 +69,9 @@ def describe_jobs(
     for number, label in elsewhere.items():
         add(label, "waiting", sorted({*lacking(membership, number, held_here=False), *down}))
     for kept in recent:
-        if isinstance(outcome := kept.outcome, Result):
-            add(kept.id, "finished", [], status=outcome.status, message=outcome.message)
+        if not isinstance(outcome := kept.outcome, DcgError):
+            answer = outcome if isinstance(outcome, Result) else outcome.solution
+            add(kept.id, "finished", [], status=answer.status, message=answer.message)
         else:
             status = outcome.status if isinstance(outcome, SwarmError) else "bad_input"
             add(kept.id, "failed", [], status=status, message=str(outcome))

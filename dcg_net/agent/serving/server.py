@@ -15,22 +15,18 @@ from typing import Any
 from dcg_net.agent.jobs.absence import as_error, incomplete
 from dcg_net.agent.jobs.agreement import Behind, option_difference
 from dcg_net.agent.jobs.clock import Deadline
-from dcg_net.agent.jobs.job import Call
-from dcg_net.agent.jobs.solve import block_digest, terms_of
+from dcg_net.agent.jobs.solve import terms_of
 from dcg_net.agent.membership import events
-from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
-from dcg_net.agent.node import Node
 from dcg_net.agent.serving import overview
-from dcg_net.agent.serving.attendance import Attendance, Reason
-from dcg_net.agent.serving.expiry import Expiry
-from dcg_net.agent.serving.recent import Kept, Outcome, Recent
+from dcg_net.agent.serving.host import Host
+from dcg_net.agent.serving.recent import FinishedJob, Outcome, RecentJobs
+from dcg_net.agent.serving.regroups import Reason, RegroupParticipant
 from dcg_net.agent.serving.submission import INITIAL, Listener, Submission, key_of, label_of
+from dcg_net.agent.serving.timeouts import JobTimeouts
 from dcg_net.errors import DcgError, InputError, SwarmError
 from dcg_net.net.limits import MAX_PENDING_JOBS
 from dcg_net.net.messages import Bulletin, Stop
 from dcg_net.solvers.options import SolverOptions
-from dcg_net.solvers.result import Result
-from dcg_net.solvers.verdict import SolveStats, build_result, unfinished
 
 QUIET_SECONDS = 0.25
 """A job that is over within this time never shows in a bulletin."""
@@ -40,9 +36,11 @@ REPICK_SECONDS = 0.05
 
 
 class Server:
-    def __init__(self, node: Node, options: SolverOptions, deadline: float | None = None) -> None:
-        """`deadline` holds for jobs that come without one."""
-        self.options, self.recent = options, Recent()
+    def __init__(
+        self, node: Host, options: SolverOptions, deadline: float | None, max_steps: int
+    ) -> None:
+        """`deadline` and `max_steps` hold for jobs that come without their own."""
+        self.options, self.max_steps, self.recent = options, max_steps, RecentJobs()
         self._node, self._membership, self._deadline = node, node.membership, deadline
         self._loop = asyncio.get_running_loop()
         self._pending: dict[int, Submission] = {}
@@ -51,11 +49,10 @@ class Server:
         self._ended_lately: deque[int] = deque(maxlen=16)
         self._warned: dict[str, int] = {}
         self._ended: asyncio.Future[DcgError | None] = self._loop.create_future()
-        self._expiry = Expiry(node, self._is_overdue)
-        self.attendance = Attendance(node, self._fail_jobs, partial(self._end, failure=None))
-        node.desk.server = self
-        node.membership.listeners.append(self._handle)
-        node.membership.bulletins.post(0, terms=terms_of(options))
+        self._timeouts = JobTimeouts(node, self._is_overdue)
+        self.regroups = RegroupParticipant(node, self._fail_jobs, partial(self._end, failure=None))
+        node.membership.subscribe(self._handle)
+        node.membership.post_bulletin(0, terms=terms_of(options))
 
     async def run(self) -> None:
         """Serve until `stop`."""
@@ -82,7 +79,7 @@ class Server:
 
         def decide(_: object) -> None:
             nonlocal withdraw
-            wanted = (set(b.jobs) - set(b.orphans) for b in self._membership.bulletins)
+            wanted = (set(b.jobs) - set(b.orphans) for b in self._membership.other_bulletins())
             anew = new.key.call in set(self._pending).union(*wanted)
             try:
                 if not gone and anew:
@@ -90,7 +87,7 @@ class Server:
                 elif not gone:
                     listener(kept)
             except DcgError as error:
-                listener(Kept(new.id, error))
+                listener(FinishedJob(new.id, error))
 
         def leave() -> None:
             nonlocal gone
@@ -99,8 +96,8 @@ class Server:
                 withdraw()
 
         # If another daemon has that id waiting, it is being used again.
-        seconds = Deadline(new.deadline, 0).beat if new.deadline is not None else CENSUS_SECONDS
-        self._membership.bulletins.census(decide, seconds)
+        seconds = Deadline(new.deadline, 0).beat if new.deadline is not None else None
+        self._membership.census(decide, seconds)
         return leave
 
     def _enqueue(self, new: Submission, listener: Listener) -> Callable[[], None]:
@@ -116,17 +113,17 @@ class Server:
             job = self._pending[new.key.call] = new
             job.since = self._loop.time()
             job.deadline = self._deadline if job.deadline is None else job.deadline
-            self._expiry.set(job, job.since)
-        elif block_digest(job.task) != block_digest(new.task):
+            self._timeouts.set(job, job.since)
+        elif job.digest != new.digest:
             raise InputError(
-                f"Job {job.label} is waiting already, with a different block. Cancel it first."
+                f"Job {job.label} is waiting already, with a different {job.noun}. Cancel it first."
             )
         job.listeners.append(listener)
         self._post(QUIET_SECONDS if job is new else 0)
         self._pick()
         return partial(self._leave, job, listener)
 
-    def fetch(self, job_id: str) -> Kept:
+    def fetch(self, job_id: str) -> FinishedJob:
         job, label = self._pending.get(key_of(job_id).call), label_of(job_id)
         if job and not (job.dormant and job.is_orphan):
             raise InputError(
@@ -139,13 +136,19 @@ class Server:
             )
         return kept
 
+    def holds(self, job_id: str) -> bool:
+        """Say whether the job waits or runs here."""
+        return key_of(job_id).call in self._pending
+
     def cancel(self, job_id: str, done: Callable[[bool], None]) -> None:
         """End the job on every daemon. `done` learns whether any held it."""
         key = key_of(job_id)
         stop = incomplete(f"Job {label_of(job_id)} was cancelled at {self._node.settings.name}.")
 
         def end(_: object = None) -> None:
-            elsewhere = any(key.call in bulletin.jobs for bulletin in self._membership.bulletins)
+            elsewhere = any(
+                key.call in bulletin.jobs for bulletin in self._membership.other_bulletins()
+            )
             held = elsewhere or key.call in self._pending
             if held:
                 self._node.jobs.stop_all(stop, key)
@@ -154,7 +157,7 @@ class Server:
         if key.call in self._pending:
             end()
         else:
-            self._membership.bulletins.census(end)
+            self._membership.census(end)
 
     def jobs(self) -> list[dict[str, Any]]:
         """As up to date as the bulletins are."""
@@ -166,24 +169,24 @@ class Server:
     def differing_options(self) -> dict[str, str]:
         """By agent: the options that it has set otherwise than this one."""
         own = terms_of(self.options)
-        others = (b for b in self._membership.bulletins if b.terms not in ("", own))
+        others = (b for b in self._membership.other_bulletins() if b.terms not in ("", own))
         return {b.name: option_difference(b.terms, own) or "the defaults" for b in others}
 
-    def _is_second_try(self, new: Submission, kept: Kept) -> bool:
+    def _is_second_try(self, new: Submission, kept: FinishedJob) -> bool:
         """An id may be used again, even with the same block here and other blocks elsewhere.
 
         So an earlier result is the answer only if it has never reached a client.
         """
-        if kept.claimed or not isinstance(kept.outcome, Result):
+        if kept.claimed or isinstance(kept.outcome, DcgError):
             return False
-        return kept.outcome.block_id == block_digest(new.task).hex()
+        return kept.outcome.block_id == new.digest.hex()
 
     def _check_owner(self, job: Submission) -> None:
         name = self._node.settings.name
         if job.owner != name and job.owner in self._membership.roster.members:
             raise InputError(
-                f"This block is {job.owner}'s, but the daemon is {name}. Submit it to {job.owner}, "
-                f"or say with --name {name} that it is meant."
+                f"This {job.noun} is {job.owner}'s, but the daemon is {name}. Submit it to "
+                f"{job.owner}, or say with --name {name} that it is meant."
             )
 
     def _leave(self, job: Submission, listener: Listener) -> None:
@@ -228,35 +231,32 @@ class Server:
 
     def _start(self, job: Submission) -> None:
         self._current = job
-        call = Call(deadline=job.deadline, number=job.key.call)
-        job.task.progress.abandoned = False
-        waited = self._loop.time() - job.since
-        outcome = self._node.begin_solve(job.task, call, waited, keep=job.keep, job=job.id)
+        outcome = job.begin(self._node, self._loop.time() - job.since)
         outcome.add_done_callback(partial(self._done, job))
 
     def _put_back(self) -> None:
         if job := self._current:
             job.begun, self._current = self._has_begun(job), None
             self._node.jobs.retract()
-            self._expiry.set(job, self._loop.time() if job.begun else job.since)
+            self._timeouts.set(job, self._loop.time() if job.begun else job.since)
 
-    def _done(self, job: Submission, outcome: asyncio.Future[Result]) -> None:
+    def _done(self, job: Submission, outcome: asyncio.Future[Outcome]) -> None:
         if outcome.cancelled():
             return
         error = outcome.exception()
         if self._current is job:
             self._current = None
-        self.attendance.attend()
+        self.regroups.attend()
         if self._pending.get(job.key.call) is not job:
             return
         if isinstance(error, Behind):
             job.contested = True
-            self._expiry.set(job, self._loop.time() if job.begun else job.since)
+            self._timeouts.set(job, self._loop.time() if job.begun else job.since)
             self._post(0)
             self._pick_later(REPICK_SECONDS)
         else:
             assert error is None or isinstance(error, DcgError)
-            self._conclude(job, error or outcome.result())
+            self._conclude(job, error or job.part_result or outcome.result())
 
     def _has_begun(self, job: Submission) -> bool:
         running = self._node.jobs.job
@@ -270,22 +270,12 @@ class Server:
             if job.dormant and not job.begun:
                 return
             self._node.log.warning("Job %s failed: %s", job.label, outcome)
-            outcome = self._with_iterate(job, outcome)
+            outcome = job.failure(outcome, self._membership.roster.agents)
         elif job.id == INITIAL:
-            self._membership.bulletins.post(QUIET_SECONDS, initial_done=True)
-        self.recent.add(kept := Kept(job.id, outcome))
+            self._membership.post_bulletin(QUIET_SECONDS, initial_done=True)
+        self.recent.add(kept := FinishedJob(job.id, outcome))
         for listener in job.listeners:
             listener(kept)
-
-    def _with_iterate(self, job: Submission, error: DcgError) -> DcgError:
-        """A new error, since a traceback would keep the job's matrices alive."""
-        if not isinstance(error, SwarmError):
-            return InputError(str(error))
-        account = SolveStats(self._membership.roster.agents, job=job.id)
-        account.block_id = block_digest(job.task).hex()
-        own = SwarmError(str(error), error.status, error.missing)
-        own.result = error.result or build_result(job.task, unfinished(job.task, error), account)
-        return own
 
     def _remove(self, job: Submission) -> None:
         if job is self._current:
@@ -295,7 +285,7 @@ class Server:
         del self._pending[job.key.call]
         self._ended_lately.append(job.key.call)
         self._post(0)
-        self._membership.bulletins.flush()  # now, before its client can bring the next job
+        self._membership.flush_bulletin()  # now, before its client can bring the next job
         self._pick_later()
 
     def _end(self, error: DcgError, failure: DcgError | None) -> None:
@@ -305,7 +295,7 @@ class Server:
 
     def _post(self, within: float) -> None:
         jobs = self._pending.values()
-        self._membership.bulletins.post(
+        self._membership.post_bulletin(
             within,
             jobs=tuple(self._pending),
             labels=tuple(job.label for job in jobs),
@@ -328,7 +318,7 @@ class Server:
     def _end_orphans(self) -> None:
         others = self._membership.roster.agents - 1
         for job in [job for job in self._pending.values() if not job.listeners]:
-            if sum(job.key.call in b.orphans for b in self._membership.bulletins) == others:
+            if sum(job.key.call in b.orphans for b in self._membership.other_bulletins()) == others:
                 stop = incomplete(f"Job {job.label} was ended, as all its clients went away.")
                 self._node.jobs.stop_all(stop, job.key)
 
@@ -354,11 +344,11 @@ class Server:
                     self._conclude(job, as_error(event))
             case events.Answered() | events.Regrouped(entered=True):
                 for job in self._pending.values():
-                    self._expiry.set(job, job.since)
+                    self._timeouts.set(job, job.since)
             case Bulletin() | events.Ready():
                 # News of a job that is over here must not draw every later one into the bulletins.
                 if isinstance(event, Bulletin) and set(event.jobs).difference(self._ended_lately):
-                    self._membership.bulletins.flush()
+                    self._membership.flush_bulletin()
                 self._refuse_misaddressed()
                 if not isinstance(event, Bulletin) or event.terms != terms_of(self.options):
                     self._warn_of_other_options()
@@ -380,10 +370,10 @@ class Server:
 
     def _read_bulletins(self) -> None:
         job = self._pending.get(key_of(INITIAL).call)
-        done = job and any(bulletin.initial_done for bulletin in self._membership.bulletins)
+        done = job and any(bulletin.initial_done for bulletin in self._membership.other_bulletins())
         if done and job and job.keep and not (job.dormant or self._has_begun(job)):
             self._node.log.info("The swarm has done the job %s already", INITIAL)
             job.dormant = True
-            self._expiry.set(job, job.since)
+            self._timeouts.set(job, job.since)
             self._post(0)
         self._end_orphans()

@@ -7,7 +7,7 @@ from functools import partial
 
 from dcg_net.agent.jobs import absence
 from dcg_net.agent.membership import events
-from dcg_net.agent.node import Node
+from dcg_net.agent.serving.host import Host
 from dcg_net.agent.serving.submission import Submission
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.messages import Ballot
@@ -16,29 +16,29 @@ from dcg_net.values.names import listing
 Reason = Callable[[Submission], DcgError | None]
 
 
-class Attendance:
+class RegroupParticipant:
     def __init__(
-        self, node: Node, fail_jobs: Callable[[Reason], None], retire: Callable[[DcgError], None]
+        self, node: Host, fail_jobs: Callable[[Reason], None], retire: Callable[[DcgError], None]
     ) -> None:
         self._node, self._fail_jobs, self._retire = node, fail_jobs, retire
-        self._regrouping, self._loop = node.membership.regrouping, asyncio.get_running_loop()
+        self._membership, self._loop = node.membership, asyncio.get_running_loop()
         self._on_admission: Callable[[], None] | None = None
         self._proposed_at = math.inf
-        self._regrouping.paxos.serves = True
-        node.membership.listeners.append(self._handle)
+        self._membership.serve_ballots()
+        node.membership.subscribe(self._handle)
         if not node.membership.roster.agents:
-            self._regrouping.knock(())
+            self._membership.request_join(())
 
     def once_a_member(self, act: Callable[[], None]) -> None:
-        if self._node.membership.roster.agents:
+        if self._membership.roster.agents:
             act()
         else:
             self._on_admission = act
 
     def attend(self) -> None:
         """If a regrouping waits, and this daemon is between two jobs."""
-        if self._regrouping.paxos.holds_jobs_up and self._node.jobs.pause():
-            self._regrouping.paxos.attend()
+        if self._membership.is_summoned and self._node.jobs.pause():
+            self._membership.attend_ballot()
 
     def _handle(self, event: events.Event) -> None:
         match event:
@@ -53,12 +53,12 @@ class Attendance:
                 if act:
                     act()
             case events.LeftOut(let_go):
-                error = absence.as_error(absence.dropped(self._node.membership))
+                error = absence.as_error(absence.dropped(self._membership))
                 if let_go:
                     self._retire(error)
                 else:
                     self._fail_jobs(lambda _: error)
-                    self._regrouping.knock(())
+                    self._membership.request_join(())
 
 
 def _lacks_a_block(removed: list[str], proposed_at: float, job: Submission) -> DcgError | None:

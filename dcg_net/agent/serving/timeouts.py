@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from dcg_net.agent.jobs.absence import Absences
 from dcg_net.agent.jobs.clock import Deadline
-from dcg_net.agent.node import Node
 from dcg_net.agent.serving import overview
+from dcg_net.agent.serving.host import Host
 from dcg_net.agent.serving.submission import Submission
 
 LAST_LOOK_SECONDS = 0.25
@@ -16,8 +16,8 @@ OUTSIDE_SECONDS = 1.0
 """How long a job waits at a newcomer, whose admission may be on its way."""
 
 
-class Expiry:
-    def __init__(self, node: Node, is_overdue: Callable[[Submission, bool], bool]) -> None:
+class JobTimeouts:
+    def __init__(self, node: Host, is_overdue: Callable[[Submission, bool], bool]) -> None:
         """`is_overdue` gets a job whose time is up, and whether that was its deadline."""
         self._node, self._membership, self._is_overdue = node, node.membership, is_overdue
         self._loop = asyncio.get_running_loop()
@@ -25,7 +25,7 @@ class Expiry:
     def set(self, job: Submission, since: float) -> None:
         if job.timer:
             job.timer.cancel()
-        outside = self._membership.regrouping.join_request.names
+        outside = self._membership.is_known_outsider
         when, limit = since + (OUTSIDE_SECONDS if outside else self._node.settings.patience), None
         if job.deadline is not None and job.since + job.deadline < when:
             when, limit = job.since + job.deadline, Deadline(job.deadline, 0)
@@ -34,7 +34,7 @@ class Expiry:
     def _expire(self, job: Submission, deadline: Deadline | None) -> None:
         if self._is_overdue(job, deadline is not None):
             seconds = deadline.beat if deadline else LAST_LOOK_SECONDS
-            self._membership.bulletins.census(lambda _: self._give_up(job, deadline), seconds)
+            self._membership.census(lambda _: self._give_up(job, deadline), seconds)
 
     def _give_up(self, job: Submission, deadline: Deadline | None) -> None:
         if not self._is_overdue(job, deadline is not None):
