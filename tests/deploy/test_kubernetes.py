@@ -10,6 +10,7 @@ from dcg_net import InputError
 from tests import manual
 from tests.deploy.problems import AWKWARD_NAMES, DCG_NET, assert_solves, joined, write_chain
 from tests.hosts import network
+from tests.parts import write_generators
 
 
 def objects(out):
@@ -66,6 +67,15 @@ def test_a_pod_sees_only_its_own_block_and_key(tmp_path, deploy):
     assert files["/agent/block.npz"] == (tmp_path / "problem/agent01.npz").read_bytes()
     assert files["/agent/tls/key.pem"] == (tmp_path / "authority/agent01/key.pem").read_bytes()
     assert stat.S_IMODE((tmp_path / "secrets.yml").stat().st_mode) == 0o600
+
+
+def test_a_pod_gets_its_part_of_a_qp(tmp_path, deploy):
+    problem = write_generators(tmp_path / "problem")
+    deploy("kubernetes", problem, "--out", tmp_path, "--set=relay=all")
+    files = mounted(tmp_path, 1)
+    config = tomllib.loads(files["/agent/agent.toml"].decode())
+    assert (config["name"], config["relay"]) == ("gas", "all")
+    assert files[f"/agent/{config['block']}"] == (problem / "gas.mat").read_bytes()
 
 
 def test_a_block_too_large_for_a_secret_goes_on_a_claim(tmp_path, deploy):

@@ -3,6 +3,7 @@ import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from dcg_net import InputError, SwarmError
@@ -10,6 +11,7 @@ from dcg_net.deploy.certs import issue_certificates
 from dcg_net.deploy.ranks import Notice, await_notice, find_rank
 from tests.deploy.problems import DCG_NET, assert_solves, joined, run, until, write_chain
 from tests.hosts import network
+from tests.parts import assert_central
 
 SRUN = {"SLURM_PROCID": "2", "SLURM_STEP_NUM_TASKS": "3"}
 WAITING = {"address": "0.0.0.0:4321", "members": ["a"], "agents": 2}
@@ -59,6 +61,16 @@ def test_mpirun_solves_four_blocks(tmp_path, tool):
     assert [path.name for path in results] == ["a.npz", "b.npz", "c.npz", "d.npz"]
     assert_solves(joined(results, s.size), S, s)
     assert "-n 4" in run(*mpirun, 3, *command, cwd=tmp_path, code=2).stderr
+
+
+@pytest.mark.slow
+def test_mpirun_optimizes_three_households(tmp_path, tool):
+    run(DCG_NET, "generate", "households", "--agents", 3, "--out", tmp_path / "street")
+    mpirun = [tool("mpirun"), "--allow-run-as-root", "--oversubscribe", "--timeout", 120, "-n", 3]
+    command = [DCG_NET, "rank", "street", "--out", "results", "--relay", "all", "--json"]
+    report = json.loads(run(*mpirun, *command, cwd=tmp_path).stdout)
+    run(DCG_NET, "collect", "results", "--out", "x.npy", cwd=tmp_path)
+    assert_central(tmp_path / "street", np.load(tmp_path / "x.npy"), report["cost"])
 
 
 @pytest.mark.slow

@@ -8,9 +8,11 @@ import tomllib
 from pathlib import Path
 
 import networkx as nx
+import numpy as np
 import pytest
 
 from dcg_net import InputError
+from dcg_net.apps import QP
 from dcg_net.deploy.certs import issue_certificates
 from tests import manual
 from tests.deploy.problems import (
@@ -23,6 +25,7 @@ from tests.deploy.problems import (
     write_chain,
 )
 from tests.hosts import network
+from tests.parts import write_generators
 
 
 def configs(out):
@@ -60,6 +63,15 @@ def test_the_swarm_can_form_where_only_neighbors_are_in_reach(tmp_path, deploy):
     chain = ["c", "f", "a", "d", "b", "e"]
     write_chain(tmp_path / "problem", chain)
     deploy("systemd", tmp_path / "problem", *sorted(chain), "--out", tmp_path / "out")
+    joins = {name: [a[0] for a in c["join"]] for name, c in configs(tmp_path / "out").items()}
+    assert nx.is_connected(nx.intersection(nx.Graph(joins), nx.path_graph(chain)))
+
+
+def test_parts_that_share_a_name_are_neighbors(tmp_path, deploy):
+    chain = ["c", "f", "a", "d", "b", "e"]
+    for k, name in enumerate(chain):
+        QP(B=np.eye(2), shared={k: 0, k + 1: 1}).save(tmp_path / f"{name}.npz")
+    deploy("systemd", tmp_path, *sorted(chain), "--out", tmp_path / "out")
     joins = {name: [a[0] for a in c["join"]] for name, c in configs(tmp_path / "out").items()}
     assert nx.is_connected(nx.intersection(nx.Graph(joins), nx.path_graph(chain)))
 
@@ -163,6 +175,19 @@ class Machine:
     def phase(self):
         output = self.client("status", self.address).communicate(timeout=60)[0]
         return json.loads(output or "{}").get("phase")
+
+
+@pytest.mark.slow
+def test_bundles_with_parts_optimize_over_tls(tmp_path, deploy):
+    problem, out = write_generators(tmp_path / "problem"), tmp_path / "out"
+    with network(["coal", "gas"]) as hosts:
+        options = ["--once", "--executable", DCG_NET, "--set=relay=all", "--set=max-steps=50"]
+        deploy("systemd", problem, *(host.ip for host in hosts.values()), "--out", out, *options)
+        machines = {k: Machine(host, out / k, tmp_path / k, "") for k, host in hosts.items()}
+        daemons = [machine.start_unit() for machine in machines.values()]
+        assert [daemon.wait(120) for daemon in daemons] == [0, 0]
+    for name, machine in machines.items():
+        assert np.load(machine.state / f"{name}.npz")["x"] == pytest.approx([1.5])
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 """Part files: QP.save and QP.load."""
 
 import json
+import shutil
+import subprocess
 import tracemalloc
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.io import loadmat, savemat
 from dcg_net import Block, InputError
 from dcg_net.apps import QP, split_qp
 from dcg_net.optimize.problems.part import data_of
+from tests import manual
 from tests.files.fuzzing import SEEDS
 from tests.files.program_samples import OSQP, PART, as_mat, as_npz
 from tests.files.refusal import refused, saved
@@ -88,6 +91,20 @@ def test_a_part_may_be_written_without_dcg_net(tmp_path, name):
     shared = dict.fromkeys(["bus 7", ("line", 2)], 1 - base)
     expected = QP(**PART | {"indices": [4 - base, 2 - base]}, shared=shared)
     assert_same(QP.load(saved(tmp_path, name, SEEDS[name])), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
+@pytest.mark.parametrize("layout", ["-v7", "-text"])
+def test_octave_writes_the_manuals_part_and_saves_one_of_ours_again(tmp_path, layout):
+    (code,) = manual.examples("docs/files.md", "matlab", "Parts of a QP")
+    (ours := examples()["all"]).save(tmp_path / "ours.mat")
+    code += f"clear; load ours.mat; save {layout} again.mat"
+    subprocess.run(
+        ["octave-cli", "--norc", "--no-history", "--eval", code], cwd=tmp_path, check=True
+    )
+    assert_same(QP.load(tmp_path / "coal.mat"), QP(B=2, lb=0, A=[1], b=3, shared={"bus 7": 0}))
+    assert_same(QP.load(tmp_path / "again.mat"), ours)
 
 
 def test_matlabs_empty_arrays_are_absent_and_one_number_stands_for_all(tmp_path):
