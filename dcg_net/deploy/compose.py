@@ -81,8 +81,9 @@ def compose_file(
             "source": _literal(_relative(file, folder)),
             "target": _literal(f"/problem/{file.name}"),
             "read_only": True,
-            # Otherwise Compose 2 writes SOURCE:TARGET for the engine, which a colon would break.
-            "bind": {"create_host_path": False},
+            # The default. Unless it is stated, Compose 2 hands the engine SOURCE:TARGET, which a
+            # colon in either would break. Compose 1 refuses `create_host_path`, the other remedy.
+            "bind": {"propagation": "rprivate"},
         }
         for member in members
         for file in member.files
