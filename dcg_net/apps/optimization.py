@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -24,7 +24,7 @@ from dcg_net.optimize.problems.solution import Solution
 from dcg_net.optimize.record import Line
 from dcg_net.optimize.termination.optimality import Tolerance
 from dcg_net.optimize.warm_start import WarmStart, is_solution
-from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.options import SolverKeywords, SolverOptions
 from dcg_net.values.arrays import ROUNDING, as_vector, as_whole
 from dcg_net.values.checked import checked
 from dcg_net.values.names import counted
@@ -32,6 +32,8 @@ from dcg_net.values.names import counted
 Watch = Callable[[Line], object]
 
 _TOLERANCE = 1e-8
+MAX_STEPS = 200
+REGULARIZATION = 1e-6
 
 
 @always_counted
@@ -40,11 +42,11 @@ async def solve_qp(
     qp: QP,
     *,
     start: Solution | ArrayLike | None = None,
-    max_steps: int = 200,
+    max_steps: int = MAX_STEPS,
     progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Solution:
     """Solve a QP together with the other agents, each of which calls this with its own part.
 
@@ -54,7 +56,7 @@ async def solve_qp(
     """
     _check_call("solve_qp", qp, QP, start)
     caller = Caller(agent, step, deadline)
-    settings = _settings(checked(SolverOptions, options), None, max_steps, 0.0, progress)
+    settings = settings_for(checked(SolverOptions, options), None, max_steps, 0.0, progress)
     return await caller.do(
         SolveQP(data_of(qp), start, settings, caller.memory(WarmStart), deadline is not None)
     )
@@ -67,12 +69,12 @@ async def solve_nlp(
     *,
     start: Solution | ArrayLike | None = None,
     tolerance: float | None = None,
-    max_steps: int = 200,
-    regularization: float = 1e-6,
+    max_steps: int = MAX_STEPS,
+    regularization: float = REGULARIZATION,
     progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Solution:
     """Find a KKT point together with the other agents, each of which calls this with its own part.
 
@@ -89,7 +91,7 @@ async def solve_nlp(
     if not (numbers and 0 < tolerance < 1 and 0 < regularization < math.inf):
         raise InputError("tolerance must lie between 0 and 1, and regularization above 0.")
     caller = Caller(agent, step, deadline)
-    settings = _settings(solver, tolerance, max_steps, regularization, progress)
+    settings = settings_for(solver, tolerance, max_steps, regularization, progress)
     work = SolveNLP(data_of(nlp), start, settings, caller.memory(WarmStart), deadline is not None)
     try:
         return await caller.do(work)
@@ -103,11 +105,11 @@ def launch_qp(
     parts: Mapping[str, QP],
     *,
     start: Mapping[str, Solution | ArrayLike] | None = None,
-    max_steps: int = 200,
+    max_steps: int = MAX_STEPS,
     deadline: float | None = None,
     peer_timeout: float | None = None,
     patience: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> dict[str, Solution]:
     """Solve a QP on local daemons, one for each named part. `options` are the solver's.
 
@@ -120,9 +122,9 @@ def launch_qp(
     if not (start is None or (isinstance(start, Mapping) and start.keys() == parts.keys())):
         raise InputError("start must be a dict with a Solution or an x for each agent's name.")
     warn_of_mismatches(parts)
-    options = checked(SolverOptions, options).model_dump()
-    options |= {"max_steps": max_steps, "deadline": deadline}
-    arguments = {name: {"qp": qp, **options} for name, qp in parts.items()}
+    common = checked(SolverOptions, options).model_dump()
+    common |= {"max_steps": max_steps, "deadline": deadline}
+    arguments = {name: {"qp": qp, **common} for name, qp in parts.items()}
     for name, given in (start or {}).items():
         arguments[name]["start"] = given if is_solution(given) else as_vector(given, "start")
     return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)
@@ -156,7 +158,7 @@ def _check_call(taker: str, part: Any, kind: type, start: Any) -> None:
         )
 
 
-def _settings(
+def settings_for(
     options: SolverOptions,
     rtol: float | None,
     max_steps: Any,

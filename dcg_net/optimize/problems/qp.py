@@ -29,6 +29,8 @@ class QPData(PartData):
     """A digest of them all, and of the ties."""
     D: Matrix = None
     """As it was given, since `L` does not give it back to the last bit."""
+    is_convex: bool = False
+    """Whether B is known to be, and needs no check."""
 
     def row_limits(self) -> tuple[Vector, Vector]:
         lower, upper = inputs.check_limits(self.lower, self.upper, ("lower", "upper"))
