@@ -13,7 +13,7 @@ from scipy.io import savemat
 from dcg_net import Block
 from dcg_net.agent.part_results import PartResult, read_part_result, write_part_result
 from dcg_net.agent.results import write_part
-from dcg_net.apps import QP, Solution
+from dcg_net.apps import Solution
 from dcg_net.errors import SwarmError
 from dcg_net.solvers.result import Result
 from tests.files.program_samples import COST, MPS, OSQP, QUADPROG, X

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
 from scipy import sparse
 from scipy.io import loadmat, savemat
 
@@ -16,7 +17,7 @@ from dcg_net import Block, InputError
 from dcg_net.apps import QP, split_qp
 from dcg_net.optimize.problems.part import data_of
 from tests import manual
-from tests.files.fuzzing import SEEDS
+from tests.files.fuzzing import SEEDS, check_reading
 from tests.files.program_samples import OSQP, PART, as_mat, as_npz
 from tests.files.refusal import refused, saved
 
@@ -140,6 +141,25 @@ def test_matlabs_empty_arrays_are_absent_and_one_number_stands_for_all(tmp_path)
 def test_a_bad_part_is_refused_with_its_cause(tmp_path, changes, cause):
     np.savez(tmp_path / "a.npz", **PART | changes)
     refused(QP.load, tmp_path / "a.npz", cause)
+
+
+ODD_ARRAYS = hnp.arrays(
+    st.sampled_from(["f8", "f4", "i8", "u1", "?", "c16", "U2", "S2"]),
+    hnp.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=2),
+)
+ARRAY_NAMES = [*PART, "ub", "lower", "shared", "variables", "held", "B_row", "A_data"]
+
+
+@ENDINGS
+@given(st.dictionaries(st.sampled_from(ARRAY_NAMES), ODD_ARRAYS, min_size=1, max_size=2))
+def test_a_sound_file_with_any_arrays_is_read_or_refused(tmp_path_factory, ending, changes):
+    """Damage to the bytes of an archive seldom gets past its checksums."""
+    path = tmp_path_factory.getbasetemp() / f"part{ending}"
+    if ending == ".mat":
+        savemat(path, PART | {k: v for k, v in changes.items() if v.dtype.kind not in "SU"})
+    else:
+        np.savez(path, **PART | changes)
+    check_reading(path, path.read_bytes())
 
 
 def test_other_kinds_of_files_are_named(tmp_path):
