@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from dcg_net.agent.jobs.job import Call, Held
+from dcg_net.agent.jobs.job import Call, HeldAnswer
 from dcg_net.agent.jobs.solve import block_digest
 from dcg_net.agent.node import Node
 from dcg_net.agent.results import read_part, write_part
@@ -85,7 +85,7 @@ class Daemon:
             work = SolvePart(task, WarmStart(), deadline is not None, keep)
             own = {"agent": self._settings.name, "block_id": work.digest.hex()}
             fitting = (kept for kept in answers if kept.block_id == own["block_id"])
-            held = next((Held(kept.solve_id, kept.solution) for kept in fitting), None)
+            held = next((HeldAnswer(kept.solve_id, kept.solution) for kept in fitting), None)
             try:
                 solution = await node.jobs.begin(Call(deadline=deadline), work, held)
             except SwarmError as error:
