@@ -4,7 +4,7 @@ import logging
 
 import pytest
 
-from dcg_net import Agent, InputError
+from dcg_net import Agent, Block, InputError
 from dcg_net.cli.logs import MAX_LOGGED_CHARACTERS, log_to_stderr, warn
 from dcg_net.cli.rows import show_rows
 from dcg_net.files.topology import read_topology
@@ -25,6 +25,13 @@ def test_a_long_name_in_a_topology_gets_a_short_message_with_the_limit(tmp_path)
     with pytest.raises(InputError, match="up to 255 bytes") as caught:
         read_topology(path)
     assert len(str(caught.value)) < 200 + len(str(path))
+
+
+@pytest.mark.parametrize("command", ["cancel", "fetch", "submit a.npz"])
+def test_a_long_job_id_gets_a_short_message_with_the_limit(cli, reserve, command):
+    Block([0], [[1]], [1]).save("a.npz")
+    message = cli.refusal(*command.split(), "--to", reserve(), "--job", LONG[:100_000])
+    assert ("up to 8,192 characters" in message, len(message) < 200) == (True, True)
 
 
 def test_errors_warnings_and_rows_escape_what_would_reorder_a_line(cli, capsys):

@@ -168,14 +168,24 @@ def submitting(
 
 
 def fetching(client: Client, job: str) -> contextlib.AbstractContextManager["Result"]:
-    return client._asking("fetch", lambda _: _plain(wants="fetch", job=_job_id(job)))
+    request = _plain(wants="fetch", job=_job_id(job))
+    return client._asking("fetch", lambda _: request)
 
 
 def _plain(**request: Any) -> bytes:
     return msgpack.packb(request, unicode_errors="surrogateescape")  # type: ignore[no-any-return]
 
 
+_MAX_ID_CHARACTERS = 8192
+"""Room for any path as an id. A daemon keeps the ids of its recent jobs whole."""
+
+
 def _job_id(job: Any) -> str:
+    if isinstance(job, str) and len(job) > _MAX_ID_CHARACTERS:
+        raise InputError(
+            f"A job's id has up to {_MAX_ID_CHARACTERS:,} characters, and this one has "
+            f"{len(job):,}. Use a shorter one."
+        )
     if isinstance(job, str | Integral):
         with contextlib.suppress(UnicodeError):
             # As the daemon will read it, so that it comes back the same.
