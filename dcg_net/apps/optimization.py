@@ -68,7 +68,7 @@ async def solve_nlp(
     nlp: NLP,
     *,
     start: Solution | ArrayLike | None = None,
-    tolerance: float | None = None,
+    tolerance: float = _TOLERANCE,
     max_steps: int = MAX_STEPS,
     regularization: float = REGULARIZATION,
     progress: Watch | None = None,
@@ -85,8 +85,8 @@ async def solve_nlp(
     """
     _check_call("solve_nlp", nlp, NLP, start)
     solver = checked(SolverOptions, options)
-    if tolerance is None:
-        tolerance = max(solver.rtol, ROUNDING) if "rtol" in options else _TOLERANCE
+    if tolerance is _TOLERANCE:  # it was left out
+        tolerance = max(solver.rtol, ROUNDING) if "rtol" in options else tolerance
     numbers = isinstance(tolerance, Real) and isinstance(regularization, Real)
     if not (numbers and 0 < tolerance < 1 and 0 < regularization < math.inf):
         raise InputError("tolerance must lie between 0 and 1, and regularization above 0.")

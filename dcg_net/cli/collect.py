@@ -84,7 +84,7 @@ def _collect_optimum(
         for solution in (part.solution for part in parts.values()):
             if solution.status in FAILURES:
                 raise SwarmError(f"{folder}: the swarm failed. {solution.message}", solution.status)
-    # A client's result has no `solve_id`, but all agents have the same cost to the last bit.
+    # All agents of one solve also have the same cost, to the last bit.
     solves = {k: (p.solve_id, p.job, report_of(p.solution)["cost"]) for k, p in parts.items()}
     _check_one_solve(folder, solves)
     first = next(iter(parts.values()))

@@ -1,19 +1,23 @@
 """Part files: QP.save and QP.load."""
 
 import json
+import shutil
+import subprocess
 import tracemalloc
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
 from scipy import sparse
 from scipy.io import loadmat, savemat
 
 from dcg_net import Block, InputError
 from dcg_net.apps import QP, split_qp
 from dcg_net.optimize.problems.part import data_of
-from tests.files.fuzzing import SEEDS
+from tests import manual
+from tests.files.fuzzing import SEEDS, check_reading
 from tests.files.program_samples import OSQP, PART, as_mat, as_npz
 from tests.files.refusal import refused, saved
 
@@ -90,6 +94,20 @@ def test_a_part_may_be_written_without_dcg_net(tmp_path, name):
     assert_same(QP.load(saved(tmp_path, name, SEEDS[name])), expected)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
+@pytest.mark.parametrize("layout", ["-v7", "-text"])
+def test_octave_writes_the_manuals_part_and_saves_one_of_ours_again(tmp_path, layout):
+    (code,) = manual.examples("docs/files.md", "matlab", "Parts of a QP")
+    (ours := examples()["all"]).save(tmp_path / "ours.mat")
+    code += f"clear; load ours.mat; save {layout} again.mat"
+    subprocess.run(
+        ["octave-cli", "--norc", "--no-history", "--eval", code], cwd=tmp_path, check=True
+    )
+    assert_same(QP.load(tmp_path / "coal.mat"), QP(B=2, lb=0, A=[1], b=3, shared={"bus 7": 0}))
+    assert_same(QP.load(tmp_path / "again.mat"), ours)
+
+
 def test_matlabs_empty_arrays_are_absent_and_one_number_stands_for_all(tmp_path):
     savemat(tmp_path / "a.mat", {"B": [], "c": [1, 2], "G": [], "A": EYE, "at_most": True, "lb": 0})
     assert_same(QP.load(tmp_path / "a.mat"), QP(c=[1, 2], A=EYE, at_most=True, lb=0))
@@ -123,6 +141,25 @@ def test_matlabs_empty_arrays_are_absent_and_one_number_stands_for_all(tmp_path)
 def test_a_bad_part_is_refused_with_its_cause(tmp_path, changes, cause):
     np.savez(tmp_path / "a.npz", **PART | changes)
     refused(QP.load, tmp_path / "a.npz", cause)
+
+
+ODD_ARRAYS = hnp.arrays(
+    st.sampled_from(["f8", "f4", "i8", "u1", "?", "c16", "U2", "S2"]),
+    hnp.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=2),
+)
+ARRAY_NAMES = [*PART, "ub", "lower", "shared", "variables", "held", "B_row", "A_data"]
+
+
+@ENDINGS
+@given(st.dictionaries(st.sampled_from(ARRAY_NAMES), ODD_ARRAYS, min_size=1, max_size=2))
+def test_a_sound_file_with_any_arrays_is_read_or_refused(tmp_path_factory, ending, changes):
+    """Damage to the bytes of an archive seldom gets past its checksums."""
+    path = tmp_path_factory.getbasetemp() / f"part{ending}"
+    if ending == ".mat":
+        savemat(path, PART | {k: v for k, v in changes.items() if v.dtype.kind not in "SU"})
+    else:
+        np.savez(path, **PART | changes)
+    check_reading(path, path.read_bytes())
 
 
 def test_other_kinds_of_files_are_named(tmp_path):
