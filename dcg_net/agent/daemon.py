@@ -6,14 +6,15 @@ import os
 import signal
 from collections.abc import Awaitable, Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from dcg_net.agent.jobs.job import Call
+from dcg_net.agent.jobs.job import Call, HeldAnswer
 from dcg_net.agent.jobs.solve import block_digest
 from dcg_net.agent.node import Node
 from dcg_net.agent.results import read_part, write_part
-from dcg_net.agent.serving.recent import Kept
+from dcg_net.agent.serving.recent import FinishedJob
 from dcg_net.agent.serving.server import Server
 from dcg_net.agent.serving.submission import INITIAL, Submission
 from dcg_net.agent.settings import AgentSettings
@@ -23,6 +24,10 @@ from dcg_net.net.runner import outcome_of
 from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.task import Task
+
+if TYPE_CHECKING:
+    from dcg_net.agent.jobs.part import PartTask
+    from dcg_net.agent.part_results import PartResult
 
 T = TypeVar("T")
 Progress = Callable[[dict[str, Any]], None]
@@ -59,14 +64,62 @@ class Daemon:
 
         return self._run(solve)
 
-    def serve(self, options: SolverOptions, first: Task | None, deadline: float | None) -> None:
+    def optimize(self, task: "PartTask", deadline: float | None = None) -> "PartResult":
+        """Take part in one QP."""
+        # Only here, so that a daemon with a block does not load the optimizer.
+        from dcg_net.agent.jobs.part import SolvePart
+        from dcg_net.agent.part_results import PartResult, read_part_result, write_part_result
+        from dcg_net.optimize.warm_start import WarmStart
+
+        answers: list[PartResult] = []
+        with contextlib.suppress(DcgError):  # an earlier life may have crashed while finishing
+            answers += [read_part_result(self._out)] if self._out else []
+
+        async def optimize(node: Node) -> PartResult:
+            async def keep(result: PartResult) -> None:
+                answers[:] = [result]
+                if self._out:
+                    write = partial(write_part_result, self._out, result)
+                    await outcome_of(node.workers.run(write, "files"))
+
+            self._on_signals(node.jobs.withdraw)
+            work = SolvePart(task, WarmStart(), deadline is not None, keep)
+            own = {"agent": self._settings.name, "block_id": work.digest.hex()}
+            fitting = (kept for kept in answers if kept.block_id == own["block_id"])
+            held = next((HeldAnswer(kept.solve_id, kept.solution) for kept in fitting), None)
+            try:
+                solution = await node.jobs.begin(Call(deadline=deadline), work, held)
+            except SwarmError as error:
+                try:
+                    if self._out:
+                        write_part_result(self._out, PartResult.of_failure(error, **own))
+                except DcgError as unsaved:
+                    node.log.error("%s", unsaved)
+                raise
+            node.log.info("%s", solution.message)
+            return answers[0]
+
+        return self._run(optimize)
+
+    def serve(
+        self,
+        options: SolverOptions,
+        first: "Task | PartTask | None",
+        deadline: float | None,
+        max_steps: int,
+    ) -> None:
         """Take submitted jobs until a signal comes, or a regrouping lets this daemon go."""
 
+        # Now, since an import would hold the event loop up during the first QP.
+        import_module("dcg_net.agent.jobs.part")
+
         async def serve(node: Node) -> None:
-            server = Server(node, options, deadline)
+            server = node.serve(options, deadline, max_steps)
             self._on_signals(server.stop)
-            if first:
-                server.attendance.once_a_member(partial(self._offer, node, server, first))
+            if isinstance(first, Task):
+                server.regroups.once_a_member(partial(self._offer, node, server, first))
+            elif first:
+                server.regroups.once_a_member(partial(self._offer_part, node, server, first))
             await server.run()
 
         self._run(serve)
@@ -77,14 +130,40 @@ class Daemon:
         async def keep(result: Result) -> None:
             await outcome_of(node.workers.run(partial(self._save, node, result), "files"))
 
-        def done(kept: Kept) -> None:
+        def done(kept: FinishedJob) -> None:
             server.recent.claim(kept)
             if isinstance(kept.outcome, SwarmError):
                 self._save(node, kept.outcome.result)
 
         if (earlier := self._kept()) and earlier.block_id == block_digest(task).hex():
-            server.recent.add(Kept(INITIAL, earlier, claimed=True))
+            server.recent.add(FinishedJob(INITIAL, earlier, claimed=True))
         server.submit(Submission(INITIAL, task, keep=keep), done)
+
+    def _offer_part(self, node: Node, server: Server, task: "PartTask") -> None:
+        """As `_offer`, for a part of a QP."""
+        from dcg_net.agent.part_results import PartResult, read_part_result, write_part_result
+
+        def save(result: PartResult) -> None:
+            try:
+                if self._out:
+                    write_part_result(self._out, result)
+            except DcgError as error:
+                node.log.error("%s", error)
+
+        async def keep(result: PartResult) -> None:
+            await outcome_of(node.workers.run(partial(save, result), "files"))
+
+        def done(kept: FinishedJob) -> None:
+            server.recent.claim(kept)
+            if isinstance(kept.outcome, SwarmError):
+                save(PartResult.of_failure(kept.outcome, agent=self._settings.name, job=INITIAL))
+
+        submission = Submission(INITIAL, task, keep=keep)
+        with contextlib.suppress(DcgError):
+            earlier = read_part_result(self._out) if self._out else None
+            if earlier and earlier.block_id == submission.digest.hex():
+                server.recent.add(FinishedJob(INITIAL, earlier, claimed=True))
+        server.submit(submission, done)
 
     def _run(self, life: Callable[[Node], Awaitable[T]]) -> T:
         async def main() -> T:

@@ -1,33 +1,39 @@
-"""One agent on the running event loop: its membership, its jobs, and its desk for clients."""
+"""One agent on the running event loop: its membership, its jobs, and its clients."""
 
 import asyncio
 import contextlib
 import secrets
 import socket
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from dcg_net.agent.jobs.conductor import Conductor
 from dcg_net.agent.jobs.job import Call, HeldAnswer
+from dcg_net.agent.jobs.meter import Meter
 from dcg_net.agent.jobs.regroup import Regroup
 from dcg_net.agent.jobs.solve import Keep, Solve
 from dcg_net.agent.jobs.work import Work
 from dcg_net.agent.membership import events
 from dcg_net.agent.membership.membership import Membership
-from dcg_net.agent.serving.desk import Desk
+from dcg_net.agent.serving.handler import ClientHandler
+from dcg_net.agent.serving.server import Server
 from dcg_net.agent.settings import AgentSettings
-from dcg_net.agent.status import describe_agent
+from dcg_net.agent.status import Reporter
 from dcg_net.net.limits import MAX_CLIENTS, MAX_OUTSIDERS, MAX_STRANGERS
 from dcg_net.net.log import Log
 from dcg_net.net.loop import allow_open_files
 from dcg_net.net.workers import Workers
+from dcg_net.solvers.options import SolverOptions
 from dcg_net.solvers.result import Result
 from dcg_net.solvers.solver import Solver
-from dcg_net.solvers.task import Progress, Task
+from dcg_net.solvers.task import Task
 
 T = TypeVar("T")
 
 GOODBYE_SECONDS = 1.0
 KNOCK_SECONDS = 2.0
+MAX_STEPS = 200
+"""Of a submitted QP, as in `solve_qp`."""
 CANCELLED = "had its call cancelled"
 
 
@@ -36,21 +42,21 @@ class Node:
         self, settings: AgentSettings, *, secret: bytes = b"", incarnation: int | None = None
     ) -> None:
         self.settings, self.log, self.workers = settings, Log(settings.name), Workers()
-        self.desk = Desk(self)
+        self.clients = ClientHandler(self)
         if incarnation is None:
             incarnation = secrets.randbits(62) + 1
         self.membership = Membership(
-            settings, incarnation, secret, self.workers, self.log, self.desk.serve
+            settings, incarnation, secret, self.workers, self.log, self.clients.serve
         )
-        self.jobs = Conductor(self.membership, settings, self.log)
+        self.meter = Meter(self.workers.stopwatch, self.membership.neighborhood.traffic)
+        self.jobs = Conductor(self.membership, settings, self.log, self.meter)
         self.regroup = Regroup(self.membership, self.jobs, settings.patience)
         self.membership.listeners.append(self._handle)
         self._answered = asyncio.Event()
         self._solver = Solver()
         self.memories: dict[type, Any] = {}
         """What other kinds of work keep from job to job, by its type."""
-        self._progress = Progress()
-        """Of the latest solve."""
+        self._reporter = Reporter(self.membership, self.jobs, self.meter)
 
     async def start(self, listener: socket.socket | None = None) -> None:
         self._allow_open_files()
@@ -62,6 +68,13 @@ class Node:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(KNOCK_SECONDS, self.settings.patience)):
                     await self._answered.wait()
+
+    def serve(
+        self, options: SolverOptions, deadline: float | None = None, max_steps: int = MAX_STEPS
+    ) -> Server:
+        """Take submitted jobs from now on. The limits hold for those that bring none."""
+        server = self.clients.server = Server(self, options, deadline, max_steps)
+        return server
 
     def begin_solve(
         self,
@@ -80,7 +93,6 @@ class Node:
         )
         task.progress.timed = call.deadline is not None
         outcome = self.jobs.begin(call, work, held, waited)
-        self._progress = task.progress
         outcome.add_done_callback(self._log_result)
         return outcome
 
@@ -109,9 +121,13 @@ class Node:
             await self.membership.close()
 
     def status(self) -> dict[str, Any]:
-        server = self.desk.server
+        server = self.clients.server
         differing = server.differing_options() if server else {}
-        return describe_agent(self.membership, self.jobs.job, self._progress, differing)
+        return self._reporter.status() | {"differing_options": differing}
+
+    def whole_status(self, done: Callable[[dict[str, Any]], None]) -> None:
+        """Ask every member, and give `done` this agent's status with what they have said."""
+        self._reporter.ask_all(lambda whole: done(self.status() | whole))
 
     async def _until(self, call: Call, outcome: asyncio.Future[T]) -> T:
         try:

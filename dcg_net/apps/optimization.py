@@ -106,7 +106,7 @@ async def solve_nlp(
     nlp: NLP,
     *,
     start: Solution | ArrayLike | None = None,
-    tolerance: float | None = None,
+    tolerance: float = _TOLERANCE,
     max_steps: int = MAX_STEPS,
     regularization: float = REGULARIZATION,
     progress: Watch | None = None,
@@ -161,8 +161,8 @@ async def solve_nlp(
     """
     _check_call("solve_nlp", nlp, NLP, start)
     solver = checked(SolverOptions, options)
-    if tolerance is None:
-        tolerance = max(solver.rtol, ROUNDING) if "rtol" in options else _TOLERANCE
+    if tolerance is _TOLERANCE:  # it was left out
+        tolerance = max(solver.rtol, ROUNDING) if "rtol" in options else tolerance
     numbers = isinstance(tolerance, Real) and isinstance(regularization, Real)
     if not (numbers and 0 < tolerance < 1 and 0 < regularization < math.inf):
         raise InputError("tolerance must lie between 0 and 1, and regularization above 0.")
@@ -226,6 +226,17 @@ def launch_qp(
         raise InputError("launch_qp takes a dict from each agent's name to its QP.")
     if not (start is None or (isinstance(start, Mapping) and start.keys() == parts.keys())):
         raise InputError("start must be a dict with a Solution or an x for each agent's name.")
+    warn_of_mismatches(parts)
+    common = checked(SolverOptions, options).model_dump()
+    common |= {"max_steps": max_steps, "deadline": deadline}
+    arguments = {name: {"qp": qp, **common} for name, qp in parts.items()}
+    for name, given in (start or {}).items():
+        arguments[name]["start"] = given if is_solution(given) else as_vector(given, "start")
+    return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)
+
+
+def warn_of_mismatches(parts: Mapping[str, QP]) -> None:
+    """Warn of likely mistakes that show when all parts are at hand."""
     data = {name: data_of(qp) for name, qp in parts.items()}
     heights = {qp.height: name for name, qp in data.items() if qp.has_all_rows and qp.height}
     if len(heights) > 1:
@@ -240,12 +251,6 @@ def launch_qp(
     users = Counter(label for qp in data.values() for label in qp.shared)
     for name, qp in data.items():  # what a daemon logs is not shown
         remark_on_lone_names(name, [label for label in qp.shared if users[label] == 1])
-    common = checked(SolverOptions, options).model_dump()
-    common |= {"max_steps": max_steps, "deadline": deadline}
-    arguments = {name: {"qp": qp, **common} for name, qp in parts.items()}
-    for name, given in (start or {}).items():
-        arguments[name]["start"] = given if is_solution(given) else as_vector(given, "start")
-    return launch(solve_qp, arguments, peer_timeout=peer_timeout, patience=patience)
 
 
 def _check_call(taker: str, part: Any, kind: type, start: Any) -> None:

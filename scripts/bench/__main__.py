@@ -23,6 +23,7 @@ from bench import (
     hard,
     hock_schittkowski,
     memory,
+    modeling,
     plot,
     power_grids,
     public,
@@ -31,6 +32,7 @@ from bench import (
     regrouping,
     release,
     sensors,
+    served_qps,
     tls,
 )
 from bench.measure import Findings
@@ -51,10 +53,12 @@ PARTS = {
     "deadline": deadline.deadlines,
     "memory": memory.memory,
     "clients": clients.clients,
+    "served-qps": served_qps.served_qps,
     "regroup": regrouping.admission,
     "release": release.beside_releases,
     "chain": chain.chain,
     "admm": chain.beside_admm,
+    "cvxpy": modeling.cvxpy_overhead,
     "qps": qps.quadratic_programs,
     "grids": power_grids.power_grids,
     "large-grids": power_grids.large_grids,

@@ -20,6 +20,7 @@ from dcg_net.agent.jobs import absence
 from dcg_net.agent.jobs.absence import Absences, as_error
 from dcg_net.agent.jobs.agreement import Agreement, Behind, Refused
 from dcg_net.agent.jobs.job import Call, HeldAnswer, Job, Stage, Trigger
+from dcg_net.agent.jobs.meter import Meter
 from dcg_net.agent.jobs.order import Key, Order
 from dcg_net.agent.jobs.timekeeper import Timekeeper
 from dcg_net.agent.jobs.work import NewIndices, SkippedStages, Work
@@ -39,12 +40,14 @@ _BUSY = "This agent is already at a job. Await one call before the next."
 
 
 class Conductor:
-    def __init__(self, membership: Membership, settings: AgentSettings, log: Log) -> None:
+    def __init__(
+        self, membership: Membership, settings: AgentSettings, log: Log, meter: Meter
+    ) -> None:
         self.job: Job | None = None
         self.finished = False
         """Whether the last job has ended well."""
         self.calls_made = 0
-        self._membership, self._settings, self._log = membership, settings, log
+        self._membership, self._settings, self._log, self._meter = membership, settings, log, meter
         self._loop = asyncio.get_running_loop()
         self._call: Call | None = None
         self._order = Order()
@@ -68,6 +71,7 @@ class Conductor:
         agreement = Agreement(key, f"{call.kind} {work.terms}".lstrip())
         clock = self._time.clock_for(call, key)
         job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
+        self._meter.start(job)
         after_success, self.finished = self.finished, False
         if held:
             self._handle(events.Finished(membership.last_finished))
@@ -149,7 +153,7 @@ class Conductor:
     def retract(self) -> None:
         """Put the present job aside, here alone. The others wait on for it."""
         if job := self.job:
-            self._end(job)
+            self._end(job, None)
             job.outcome.cancel()
 
     def _accept(self, call: Call, began: float) -> Key:
@@ -234,6 +238,7 @@ class Conductor:
         job.machine.must_take(Trigger.ANSWERED)
         # 3. Wait until all hold theirs. A launcher says so by `confirm`, in place of a barrier.
         if job.call.gathered:
+            self._meter.stop(job.held.value)  # the launcher's word may be long in coming
             self._time.answered(job)
             await outcome_of(self._loop.create_future())
         await channel.barrier()
@@ -292,7 +297,7 @@ class Conductor:
         assert job.held is not None
         self._membership.note_finished(job.held.solve_id)
         self.finished = True
-        self._end(job, goes_on=bool(job.call.kind))
+        self._end(job, job.held.value, goes_on=bool(job.call.kind))
         job.work.end(None)
         if not job.outcome.done():
             job.outcome.set_result(job.held.value)
@@ -308,12 +313,13 @@ class Conductor:
         self._finish_if_confirmed()
         if job := self.job:
             error.__cause__ = job.cause
-            self._end(job)
+            self._end(job, error)
             job.work.end(error)
             if not job.outcome.done():
                 job.outcome.set_exception(error)
 
-    def _end(self, job: Job, goes_on: bool = False) -> None:
+    def _end(self, job: Job, outcome: object, goes_on: bool = False) -> None:
+        self._meter.stop(outcome)
         at_rest = job.is_at_rest
         job.machine.must_take(Trigger.END)
         self.job, job.call.key = None, job.key._replace(part=job.key.part + 1)

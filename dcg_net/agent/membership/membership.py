@@ -5,9 +5,11 @@ Its own news comes back as `events`. Jobs use only these methods, and read the `
 
 import asyncio
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import Any
 
+from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
 from dcg_net.agent.membership.events import Event
 from dcg_net.agent.membership.link_handler import LinkHandler
 from dcg_net.agent.membership.paxos import RegroupRequest
@@ -19,7 +21,7 @@ from dcg_net.net.address import Address
 from dcg_net.net.channel import Channel
 from dcg_net.net.connection import Connection
 from dcg_net.net.log import Log
-from dcg_net.net.messages import Member, Notice, Request, Stop
+from dcg_net.net.messages import Bulletin, Member, Notice, Request, Stop
 from dcg_net.net.topology import Topology
 from dcg_net.net.workers import Workers
 from dcg_net.values.arrays import Indices
@@ -292,3 +294,34 @@ class Membership:
     def stay_out(self) -> None:
         """As an outsider, stop asking to be admitted, and close every link."""
         self.regrouping.stay_out()
+
+    # Serving.
+
+    def serve_ballots(self) -> None:
+        """Attend a regroup from now on whenever a client of any daemon asks for one."""
+        self.regrouping.paxos.serves = True
+
+    @property
+    def is_summoned(self) -> bool:
+        """Whether a regroup waits for this daemon to be between two jobs."""
+        return self.regrouping.paxos.holds_jobs_up
+
+    def attend_ballot(self) -> None:
+        """Tell the ballot that this daemon is between two jobs."""
+        self.regrouping.paxos.attend()
+
+    def other_bulletins(self) -> Iterator[Bulletin]:
+        """Return the latest bulletin of each other member."""
+        return iter(self.bulletins)
+
+    def post_bulletin(self, within: float, **fields: Any) -> None:
+        """Change this daemon's bulletin, and tell the others `within` so many seconds."""
+        self.bulletins.post(within, **fields)
+
+    def flush_bulletin(self) -> None:
+        """Tell the others now of what has been posted."""
+        self.bulletins.flush()
+
+    def census(self, done: Callable[[Any], None], seconds: float | None = None) -> None:
+        """Bring all bulletins up to date, and give `done` the names of those that answered."""
+        self.bulletins.census(done, CENSUS_SECONDS if seconds is None else seconds)

@@ -7,17 +7,19 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
 
 import msgpack
 
-from dcg_net.agent.serving.line import Hangup, Line
+from dcg_net.agent.serving.client_connection import ClientConnection, ConnectionClosed
 from dcg_net.errors import DcgError, InputError
 from dcg_net.net.address import Address
 from dcg_net.values.names import as_names
 from dcg_net.values.timing import as_deadline
 
 if TYPE_CHECKING:
+    from dcg_net.optimize.problems.qp import QP
+    from dcg_net.optimize.problems.solution import Solution
     from dcg_net.problem.block import Block
     from dcg_net.solvers.result import Result
 
@@ -52,8 +54,10 @@ class Client:
         if not (isinstance(timeout, int | float) and 0 < timeout < math.inf):
             raise InputError(f"timeout must be seconds, above 0, but is {timeout!r:.40}.")
         self._address, self._timeout = Address.parse(str(address)), float(timeout)
-        self._idle: list[Line] = []
+        self._idle: list[ClientConnection] = []
         self._lock = threading.Lock()
+        self._last_solution: tuple[str, Solution] | None = None
+        """With its job's id. It stands in for a `start` that a restarted daemon has lost."""
         self._credentials = None
         if tls:
             from dcg_net.net.tls import Credentials
@@ -70,9 +74,10 @@ class Client:
         """Close the idle connections. A call that is under way closes its own when it ends."""
         with self._lock:
             idle, self._idle = self._idle, []
-        for line in idle:
-            line.close()
+        for connection in idle:
+            connection.close()
 
+    @overload
     def submit(
         self,
         block: "Block",
@@ -81,18 +86,81 @@ class Client:
         *,
         deadline: float | None = None,
         name: str | None = None,
-    ) -> "Result":
-        """Hand over this agent's block of `job`, and wait until the swarm has solved it.
+    ) -> "Result": ...
 
-        A block that is named after another agent is refused, unless `name` is the daemon's.
+    @overload
+    def submit(
+        self,
+        block: "QP",
+        job: str,
+        /,
+        start: Any = None,
+        *,
+        max_steps: int | None = None,
+        deadline: float | None = None,
+        name: str | None = None,
+    ) -> "Solution": ...
+
+    def submit(  # type: ignore[misc]  # the third argument has a name for each kind of job
+        self,
+        block: "Block | QP",
+        job: str,
+        x0: Any = None,
+        *,
+        start: Any = None,
+        max_steps: int | None = None,
+        deadline: float | None = None,
+        name: str | None = None,
+    ) -> "Result | Solution":
+        """Hand over this agent's block or part of `job`, and wait until the swarm has solved it.
+
+        Parameters
+        ----------
+        block : Block or QP
+            This agent's share of the problem. All agents must submit the same kind.
+        job : str
+            The job's id, which is the same at all agents.
+        x0 : array_like, optional
+            A starting point. It is another name for `start`.
+        start : array_like, Solution or str, optional
+            A starting point. A QP may also start from an earlier `Solution`, or from that of the
+            earlier job with this id.
+        max_steps : int, optional
+            The most Newton steps that a QP may take. All agents must have the same. The default is
+            the daemon's ``--max-steps``.
+        deadline : float, optional
+            Seconds after which the job ends with its best point so far.
+        name : str, optional
+            The daemon's agent. Without it, a block that is named after another agent is refused.
+
+        Returns
+        -------
+        Result or Solution
+            This agent's part of the answer: a `Result` for a block, and a `Solution` for a QP.
+
+        Examples
+        --------
+        >>> first = client.submit(qp, "hour-1")
+        >>> second = client.submit(qp.with_vectors(c=prices), "hour-2", start="hour-1")
         """
-        with submitting(self, block, job, x0, deadline, name) as result:
-            return result
+        if x0 is not None and start is not None:
+            raise InputError("x0 and start are two names for one argument. Give only one.")
+        start = x0 if start is None else start
+        with submitting(self, block, job, start, deadline, name, max_steps) as answer:
+            if isinstance(answer, dict):
+                self._last_solution = _job_id(job), answer["solution"]
+            return _unwrapped(answer)
 
-    def fetch(self, job: str) -> "Result":
-        """The result of a recent job, again. One that failed raises what it raised then."""
-        with fetching(self, job) as result:
-            return result
+    def fetch(self, job: str) -> "Result | Solution":
+        """Return the answer of a recent job again. One that failed raises what it raised then.
+
+        Parameters
+        ----------
+        job : str
+            The id under which the job was submitted.
+        """
+        with fetching(self, job) as answer:
+            return _unwrapped(answer)
 
     def cancel(self, job: str) -> bool:
         """End a waiting or running job on every daemon.
@@ -156,80 +224,165 @@ class Client:
 
     @contextlib.contextmanager
     def _asking(
-        self, wants: str, content: Callable[[Line], bytes], timeout: float | None = None
+        self, wants: str, content: Callable[[ClientConnection], bytes], timeout: float | None = None
     ) -> Iterator[Any]:
         """Yields the answer. A result counts as received once the `with` block has ended well."""
         idle = self._idle
-        line, answer = self._ask(wants, content, timeout or self._timeout)
+        connection, answer = self._ask(wants, content, timeout or self._timeout)
         try:
             if isinstance(answer, DcgError):
-                line.last_block = None
+                connection.matrices = None
             else:
                 yield answer
             if wants in ("submit", "fetch"):
                 with contextlib.suppress(DcgError):
-                    line.tell(_RECEIVED)
+                    connection.tell(_RECEIVED)
         except BaseException:
-            line.close()
+            connection.close()
             raise
         with self._lock:
             if idle is self._idle:
-                idle.append(line)
+                idle.append(connection)
             else:
-                line.close()
+                connection.close()
         if isinstance(answer, DcgError):
             raise answer
 
     def _ask(
-        self, wants: str, content: Callable[[Line], bytes], timeout: float
-    ) -> tuple[Line, Any]:
+        self, wants: str, content: Callable[[ClientConnection], bytes], timeout: float
+    ) -> tuple[ClientConnection, Any]:
         while True:
             with self._lock:
                 kept = self._idle.pop() if self._idle else None
-            line = kept or Line(self._address, self._credentials, timeout)
+            connection = kept or ClientConnection(self._address, self._credentials, timeout)
             try:
-                if line.objection and wants != "status":
-                    raise line.refusal(line.objection)
-                return line, line.ask(content(line), timeout)
+                if connection.objection and wants != "status":
+                    raise connection.refusal(connection.objection)
+                return connection, connection.ask(content(connection), timeout)
             except BaseException as error:
-                line.close()  # which withdraws a block that still waits
-                if not kept or line.heard or not isinstance(error, Hangup):
+                connection.close()  # which withdraws a block that still waits
+                if not kept or connection.heard or not isinstance(error, ConnectionClosed):
                     raise
 
 
 def submitting(
-    client: Client, block: "Block", job: str, x0: Any, deadline: float | None, name: str | None
-) -> contextlib.AbstractContextManager["Result"]:
-    """If the `with` block fails, the same submit again gets the same result."""
+    client: Client,
+    problem: "Block | QP",
+    job: str,
+    start: Any,
+    deadline: float | None,
+    name: str | None,
+    max_steps: int | None = None,
+    **origin: Any,
+) -> contextlib.AbstractContextManager[Any]:
+    """If the `with` block fails, the same submit again gets the same result.
+
+    `origin` has the `owner` and `base` of a part's file.
+    """
     from dcg_net.net import codec
-    from dcg_net.problem.block import Block, matrix_digest
-    from dcg_net.values.arrays import as_vector
+    from dcg_net.problem.block import Block
 
-    if not isinstance(block, Block):
-        raise InputError(f"submit takes a Block, not a {type(block).__name__}.")
-    start, deadline = None if x0 is None else as_vector(x0, "x0"), as_deadline(deadline)
-    request = {"wants": "submit", "job": _job_id(job), "x0": start, "deadline": deadline}
-    matrix = matrix_digest(block), block.name, block.size, type(block.S)
+    if not isinstance(problem, Block):
+        fields = _qp_fields(problem, start, max_steps, client._last_solution)
+    elif max_steps is None:
+        fields = _block_fields(problem, start)
+    else:
+        raise InputError("max_steps is for a QP. A block's limit is the daemons' --max-iterations.")
+    deadline = as_deadline(deadline)
+    request = {"wants": "submit", "job": _job_id(job), "deadline": deadline, "name": name}
+    request |= origin
 
-    def content(line: Line) -> bytes:
-        data = {"s": block.s} if line.last_block == matrix else {"block": block}
-        line.last_block = matrix
-        return codec.pack({**request, "name": name, **data})
+    def content(connection: ClientConnection) -> bytes:
+        is_known, connection.matrices = connection.matrices == fields.matrices, fields.matrices
+        return codec.pack(request | (fields.vectors if is_known else fields.whole()))
 
     # A daemon that is alive answers soon after the deadline.
     timeout = None if deadline is None else min(client._timeout, 2 * deadline + 2)
     return client._asking("submit", content, timeout)
 
 
-def fetching(client: Client, job: str) -> contextlib.AbstractContextManager["Result"]:
-    return client._asking("fetch", lambda _: _plain(wants="fetch", job=_job_id(job)))
+def fetching(client: Client, job: str) -> contextlib.AbstractContextManager[Any]:
+    request = _plain(wants="fetch", job=_job_id(job))
+    return client._asking("fetch", lambda _: request)
+
+
+class _Fields(NamedTuple):
+    """What a request says of its problem."""
+
+    matrices: object
+    """Equal for two problems with the same matrices."""
+    vectors: dict[str, Any]
+    """Enough, if the connection has carried those matrices."""
+    whole: Callable[[], dict[str, Any]]
+
+
+def _block_fields(block: "Block", x0: Any) -> _Fields:
+    from dcg_net.problem.block import matrix_digest
+    from dcg_net.values.arrays import as_vector
+
+    start = {"x0": None if x0 is None else as_vector(x0, "x0")}
+    matrix = matrix_digest(block), block.name, block.size, type(block.S)
+    return _Fields(matrix, start | {"s": block.s}, lambda: start | {"block": block})
+
+
+def _qp_fields(
+    qp: Any,
+    start: Any,
+    max_steps: int | None,
+    last: "tuple[str, Solution] | None",
+) -> _Fields:
+    from dcg_net.agent.serving.qp_request import (
+        pack_start,
+        pack_structure,
+        pack_vectors,
+        structure_key,
+    )
+    from dcg_net.optimize.problems.part import Part
+    from dcg_net.optimize.problems.qp import QP
+    from dcg_net.values.arrays import as_whole
+
+    if not isinstance(qp, Part):
+        raise InputError(f"submit takes a Block or a QP, not a {type(qp).__name__}.")
+    if not isinstance(qp, QP):
+        raise InputError(
+            "An NLP cannot be submitted, since its functions are code and a daemon runs none that "
+            "it receives. Call solve_nlp on an Agent in your own program."
+        )
+    fields: dict[str, Any] = {"vectors": pack_vectors(qp)}
+    if max_steps is not None:
+        fields["max_steps"] = as_whole(max_steps, "max_steps", 0, 2**31)
+    if isinstance(start, str | Integral):
+        fields["start_job"] = _job_id(start)
+    elif start is not None:
+        fields["start"] = pack_start(start)
+
+    def whole() -> dict[str, Any]:
+        """The connection may be new because the daemon has restarted, and lost the earlier job."""
+        copy = {"start": pack_start(last[1])} if last and last[0] == fields.get("start_job") else {}
+        return fields | copy | {"structure": pack_structure(qp)}
+
+    return _Fields(structure_key(qp), fields, whole)
+
+
+def _unwrapped(answer: Any) -> "Result | Solution":
+    """A QP's solution comes with the other fields of its `PartResult`."""
+    return answer["solution"] if isinstance(answer, dict) else answer  # type: ignore[no-any-return]
 
 
 def _plain(**request: Any) -> bytes:
     return msgpack.packb(request, unicode_errors="surrogateescape")  # type: ignore[no-any-return]
 
 
+_MAX_ID_CHARACTERS = 8192
+"""Room for any path as an id. A daemon keeps the ids of its recent jobs whole."""
+
+
 def _job_id(job: Any) -> str:
+    if isinstance(job, str) and len(job) > _MAX_ID_CHARACTERS:
+        raise InputError(
+            f"A job's id has up to {_MAX_ID_CHARACTERS:,} characters, and this one has "
+            f"{len(job):,}. Use a shorter one."
+        )
     if isinstance(job, str | Integral):
         with contextlib.suppress(UnicodeError):
             # As the daemon will read it, so that it comes back the same.

@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     from dcg_net.net.tls import Credentials
 
 
-class Hangup(SwarmError):
+class ConnectionClosed(SwarmError):
     """The connection has closed."""
 
 
-class Line:
+class ClientConnection:
     def __init__(self, address: Address, credentials: "Credentials | None", timeout: float) -> None:
-        self.last_block: object = None
-        """What identifies the matrix that the daemon has from this connection."""
+        self.matrices: object = None
+        """What identifies the matrices that the daemon has from this connection."""
         self.heard = False
         """Whether anything has come since the last request."""
         self._address, self._timeout = address, timeout
@@ -66,7 +66,7 @@ class Line:
 
     def tell(self, content: bytes) -> None:
         if len(content) > MAX_FRAME_BYTES - 64:
-            raise InputError(f"A submitted block must be under {MAX_FRAME_BYTES} bytes.")
+            raise InputError(f"A submitted block or part must be under {MAX_FRAME_BYTES} bytes.")
         self._send({"kind": "parcel", "content": content})
 
     def refusal(self, reason: object) -> DcgError:
@@ -123,7 +123,7 @@ class Line:
     def _broken(self, error: OSError | None) -> SwarmError:
         if isinstance(error, TimeoutError):
             return self._no_answer(f"it was silent for {self._timeout:g} s")
-        return Hangup(str(self._no_answer("it closed the connection")))
+        return ConnectionClosed(str(self._no_answer("it closed the connection")))
 
     def _no_answer(self, cause: str) -> SwarmError:
         return SwarmError(f"No answer from the daemon at {self._address}: {cause}.")
