@@ -12,8 +12,9 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from dcg_net.agent.api import Agent, Caller
+from dcg_net.agent.api import Agent
 from dcg_net.agent.counted import always_counted
+from dcg_net.agent.embedded import Caller
 from dcg_net.agent.jobs.optimize import Settings, SolveNLP, SolveQP
 from dcg_net.errors import DcgError, InputError
 from dcg_net.optimize.formulation.numbering import remark_on_lone_names

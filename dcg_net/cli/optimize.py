@@ -134,7 +134,7 @@ async def _agent(
     agent: "Agent", qp: "QP", objective: tuple[float, int] | None = None, **options: Any
 ) -> "Solution":
     """Runs in each daemon. The one that gets the `objective` shows the progress."""
-    from dcg_net.agent.api import start_together
+    from dcg_net.agent.embedded import start_together
     from dcg_net.apps import solve_qp
 
     def show(line: dict[str, float]) -> None:

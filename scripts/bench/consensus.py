@@ -11,7 +11,7 @@ import osqp
 from scipy import sparse
 
 from dcg_net import Agent
-from dcg_net.agent.api import Caller
+from dcg_net.agent.embedded import Caller
 from dcg_net.agent.jobs.work import Work
 
 

@@ -36,7 +36,7 @@ async def test_a_name_that_does_not_resolve_at_first(monkeypatch):
             ]
         return resolve(host, *arguments, **options)
 
-    monkeypatch.setattr("dcg_net.agent.api.new_loop", asyncio.new_event_loop)
+    monkeypatch.setattr("dcg_net.agent.embedded.new_loop", asyncio.new_event_loop)
     monkeypatch.setattr(socket, "getaddrinfo", late)
     blocks = chain(2)
     async with Agent("north", agents=2) as north:

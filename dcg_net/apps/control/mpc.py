@@ -10,8 +10,9 @@ from typing import Any, Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcg_net.agent.api import Agent, Caller
+from dcg_net.agent.api import Agent
 from dcg_net.agent.counted import always_counted_method
+from dcg_net.agent.embedded import Caller
 from dcg_net.agent.jobs.absence import is_anothers
 from dcg_net.apps.control.conditions import Schedule
 from dcg_net.apps.control.model import StageModel

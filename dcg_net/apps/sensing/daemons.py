@@ -8,7 +8,8 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dcg_net.agent.api import Agent, start_together
+from dcg_net.agent.api import Agent
+from dcg_net.agent.embedded import start_together
 from dcg_net.apps.sensing.fusion import Estimate, fuse
 from dcg_net.errors import SwarmError
 from dcg_net.files.measurements import Measurements, common_headings, read_measurements

@@ -15,8 +15,9 @@ from typing import Any, Unpack
 import numpy as np
 from scipy.linalg import norm, solve_triangular
 
-from dcg_net.agent.api import Agent, Caller, whole_call
+from dcg_net.agent.api import Agent
 from dcg_net.agent.counted import always_counted
+from dcg_net.agent.embedded import Caller, whole_call
 from dcg_net.apps.sensing.information import Information, pool
 from dcg_net.apps.sensing.network import Coupling, Network
 from dcg_net.errors import InputError

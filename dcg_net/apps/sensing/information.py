@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import norm
 
-from dcg_net.agent.api import Caller
+from dcg_net.agent.embedded import Caller
 from dcg_net.errors import InputError
 from dcg_net.values.arrays import ROUNDING, Matrix, Vector
 from dcg_net.values.names import listing
