@@ -10,11 +10,12 @@ import pytest
 
 import dcg_net
 import dcg_net.apps
+from dcg_net.apps.modeling.opti import OptiSolution
 from dcg_net.solvers.options import SolverKeywords
 from tests.manual import ROOT
 
 PUBLIC = {name: getattr(home, name) for home in (dcg_net, dcg_net.apps) for name in home.__all__}
-DOCUMENTED = PUBLIC | {"SolverKeywords": SolverKeywords}
+DOCUMENTED = PUBLIC | {"SolverKeywords": SolverKeywords, "OptiSolution": OptiSolution}
 
 
 def members(cls):
@@ -64,7 +65,8 @@ def test_the_docstring_describes_exactly_the_arguments(name):
 def test_the_docstring_describes_every_field(name):
     cls = CLASSES[name]
     fields = {field for field, member in members(cls).items() if not has_own_docstring(member)}
-    assert fields <= described(cls, "Attributes") | described(cls, "Parameters")
+    sections = [described(base, it) for base in cls.__mro__ for it in ("Attributes", "Parameters")]
+    assert fields <= set().union(*sections)
 
 
 def test_the_reference_lists_every_public_name_with_its_source():

@@ -16,6 +16,7 @@ from tests.hosts import network
 from tests.manual import ROOT, examples, run, with_our_path
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BESIDE_THE_CODE = sorted([*ROOT.glob("dcg_net/*/README.md"), *ROOT.glob("tests/*/README.md")])
 TUTORIAL = "docs/tutorial.md"
 NORTH = Block([0, 1], [[2, -1], [-1, 1]], [1, 0])
 SOUTH = Block([1, 2], [[1, -1], [-1, 2]], [0, 1])
@@ -73,7 +74,7 @@ async def test_jobs_and_status_print_what_the_manual_shows(daemon, tmp_path):
     south = daemon("--serve", "--agents", 2, "--tls", tls["south"], "--join", north.address)
 
     def shows(section):
-        (example,) = examples("docs/deployment.md", "console", section)
+        (example,) = examples("docs/operations.md", "console", section)
         command, _, expected = example.replace("127.0.0.1:7001", north.address).partition("\n")
         printed = run(shlex.split(command.removeprefix("$ ")), tmp_path)
         number = r"(?<![-\w])\d[-+.,\de]*"
@@ -125,7 +126,9 @@ def test_the_readmes_commands(tmp_path):
     assert run(["sh", "-ec", "\n".join(scripts)], tmp_path).count("Converged in") >= 2
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", PAGES + BESIDE_THE_CODE, ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page

@@ -7,20 +7,23 @@ use_directory_urls: false  # so that the pages also open as files
 
 nav:
   - Overview: index.md
-  - tutorial.md
+  - Tutorial: tutorial.md
   - How-to guides:
       - control.md
       - optimization.md
+      - modeling.md
       - api.md
       - sensors.md
       - membership.md
       - deployment.md
+      - operations.md
       - contributing.md
   - Reference:
       - reference.md
       - cli.md
       - files.md
       - protocol.md
+      - glossary.md
   - Explanation:
       - methods.md
       - faults.md

@@ -1,4 +1,4 @@
-"""What must hold after any schedule. docs/faults.md says the same in words."""
+"""What must hold after any schedule. README.md says the same in words."""
 
 import traceback
 
