@@ -42,7 +42,7 @@ class Block:
         mean. A huge entry in one row does not loosen the test in another. Only an `Agent` takes a
         `LinearOperator`.
     s : array_like
-        The right-hand side sᵢ.
+        The right-hand side sᵢ. Both `S` and `s` must be given.
     name : str, optional
         A label for messages and reports. `solve` gives it to the block's daemon.
     size : int, optional

@@ -158,6 +158,16 @@ class Client:
         ----------
         job : str
             The id under which the job was submitted.
+
+        Returns
+        -------
+        Result or Solution
+            What `submit` returned, or would have.
+
+        Raises
+        ------
+        InputError
+            If the job is unfinished, or the daemon does not keep it.
         """
         with fetching(self, job) as answer:
             return _unwrapped(answer)
@@ -209,7 +219,8 @@ class Client:
         Parameters
         ----------
         whole : bool, default False
-            Ask every member too. Those that do not answer are listed in `unreachable`.
+            Ask every member too. That adds each one's `member_status` and the round trips of the
+            `links`. Those that do not answer are listed in `unreachable`.
 
         Returns
         -------
