@@ -48,8 +48,9 @@ class Refinement:
     DEPENDENT = 1e-12
     """A residual with less than this of its square outside the earlier ones' span is left out."""
     CG_RTOL = 1e-12
-    CG_ITERATIONS = 1000
-    """Where the swarm iterates, it stops here at the latest. An inexact step is still a step."""
+    CG_ITERATIONS, CG_PER_UNKNOWN = 1000, 20
+    """Where the swarm iterates, it stops at the lesser of these. An inexact step is still a step,
+    and without rounding one iteration for each unknown would do."""
 
 
 class Optimality:

@@ -23,14 +23,9 @@ pytestmark = pytest.mark.slow
 
 ANSWERS = {"x", "cost", "kappa", "lam", "z", "z_box"}
 
-_BROKEN = pytest.mark.xfail(
-    raises=ModuleNotFoundError,
-    strict=True,
-    reason="a broken promise: the pickle names dcg_net.apps.separable, which is gone",
-)
 with_pickles = pytest.mark.parametrize(
     "release",
-    [pytest.param(n, id=label(n), marks=[_BROKEN] if n == 1 else []) for n in RELEASES],
+    [pytest.param(n, id=label(n)) for n in RELEASES],
     indirect=True,
 )
 

@@ -64,19 +64,18 @@ class SharedSolver:
         self, comm: Communicator, block: Block, goal: float, limited: bool
     ) -> Vector | None:
         """Solve to a residual of `goal`. Return None if the swarm's matrix is not definite."""
-        net, solver, limit = (
-            comm.net,
-            self._solver,
-            self._options.max_iterations if limited else None,
-        )
-        changes = {"rtol": Refinement.CG_RTOL, "atol": goal}
-        changes["max_iterations"] = Refinement.CG_ITERATIONS if limit is None else limit
+        net, solver = comm.net, self._solver
+        limit = self._options.max_iterations if limited else None
+        changes = {"rtol": Refinement.CG_RTOL, "atol": goal, "max_iterations": limit}
         task = Task(block, self._options.model_copy(update=changes), estimate_condition=False)
         self._solving = task.progress
         task.progress.timed, task.progress.overdue = comm.progress.timed, comm.progress.overdue
         info = await solver.matrix_info(net, task)
         first_pass = solver.along_tree.ride(net, task, info)
         (facts,) = await comm.reduce(solver.facts(net, task, info), rider=first_pass)
+        if limit is None:
+            most = min(Refinement.CG_ITERATIONS, Refinement.CG_PER_UNKNOWN * max(facts.size, 1))
+            task.options = task.options.model_copy(update={"max_iterations": most})
         verdict = await solver.solve(net, task, info, facts, first_pass, lambda phase: None)
         comm.progress.iterations += verdict.iterations
         if verdict.status == "max_iterations" and limit is not None:

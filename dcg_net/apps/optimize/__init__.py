@@ -1,0 +1,1 @@
+"""Where pickles from an earlier release look for `Solution`."""
