@@ -77,7 +77,7 @@ async def test_jobs_and_status_print_what_the_manual_shows(daemon, tmp_path):
         (example,) = examples("docs/operations.md", "console", section)
         command, _, expected = example.replace("127.0.0.1:7001", north.address).partition("\n")
         printed = run(shlex.split(command.removeprefix("$ ")), tmp_path)
-        number = r"(?<![-\w])\d[-+.,\de]*"
+        number = r"(?<![-\w])\d[-+.,\de]*(?: m?s\b)?"  # a time's unit depends on its size
         assert re.sub(number, "#", printed) == re.sub(number, "#", expected)
 
     def waiting(job):

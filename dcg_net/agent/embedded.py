@@ -101,14 +101,10 @@ class EmbeddedNode:
                 self.__exit__(type(error), error, None)
             raise
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *_: Any) -> None:
+        # The exception's type, value and traceback, under the name that was released.
         with contextlib.closing(CallThread(self.name)) as thread:
-            thread.run(self.__aexit__(kind, error, traceback))
+            thread.run(self.__aexit__(*_))
 
     async def __aenter__(self) -> Self:
         if self._running:

@@ -2,15 +2,16 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
 from dcg_net.agent.api import Agent
 from dcg_net.agent.counted import always_counted
 from dcg_net.apps.modeling.ties import by_name, time_left
-from dcg_net.apps.optimization import solve_qp
+from dcg_net.apps.optimization import MAX_STEPS, Watch, solve_qp
 from dcg_net.optimize.problems.solution import Solution
+from dcg_net.solvers.options import SolverKeywords
 
 
 @always_counted
@@ -22,9 +23,11 @@ async def solve_cvxpy(
     coupling: Mapping[Any, Any] | None = None,
     start: Solution | ArrayLike | None = None,
     warm_start: bool = True,
+    max_steps: int = MAX_STEPS,
+    progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> Solution:
     """Solve a CVXPY problem together with the other agents, each of which has its own.
 
@@ -49,12 +52,16 @@ async def solve_cvxpy(
         An earlier solution of this problem to start from.
     warm_start : bool, default True
         Whether to start from this problem's last solution if no `start` is given.
+    max_steps : int, default 200
+        The most Newton steps.
+    progress : callable, optional
+        Called with each Newton step's entry of `Solution.history`.
     step : int, optional
         The place of this call in a loop. Calls pair only within one step.
     deadline : float, optional
         Seconds from the call, after which all agents return the point that they have.
     **options
-        The other arguments of `solve_qp`, such as `rtol`, `max_steps` and `relay`.
+        The options of `SolverKeywords`, as for `solve_qp`.
 
     Returns
     -------
@@ -81,6 +88,13 @@ async def solve_cvxpy(
     reduced = model.reduce()
     start = model.start_for(reduced, start, warm_start)
     solution = await solve_qp(
-        agent, reduced.qp, start=start, step=step, deadline=time_left(deadline, began), **options
+        agent,
+        reduced.qp,
+        start=start,
+        max_steps=max_steps,
+        progress=progress,
+        step=step,
+        deadline=time_left(deadline, began),
+        **options,
     )
     return model.fill_in(problem, coupling, reduced, solution)

@@ -3,16 +3,17 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
 from dcg_net.agent.api import Agent
 from dcg_net.agent.counted import always_counted
 from dcg_net.apps.modeling.ties import by_name, coupling_entry, time_left
-from dcg_net.apps.optimization import solve_nlp
+from dcg_net.apps.optimization import MAX_STEPS, REGULARIZATION, Watch, solve_nlp
 from dcg_net.errors import InputError
 from dcg_net.optimize.problems.solution import Solution
+from dcg_net.solvers.options import SolverKeywords
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,9 +62,13 @@ async def solve_opti(
     shared: Mapping[Any, Any] | None = None,
     coupling: Mapping[Any, Any] | None = None,
     start: Solution | ArrayLike | None = None,
+    tolerance: float | None = None,
+    max_steps: int = MAX_STEPS,
+    regularization: float = REGULARIZATION,
+    progress: Watch | None = None,
     step: int | None = None,
     deadline: float | None = None,
-    **options: Any,
+    **options: Unpack[SolverKeywords],
 ) -> OptiSolution:
     """Solve a CasADi `Opti` model together with the other agents, each of which has its own.
 
@@ -85,12 +90,20 @@ async def solve_opti(
     start : Solution or array_like, optional
         An earlier solution, for a warm start, or a value of `opti.x`. By default it starts from
         what `opti.set_initial` has set.
+    tolerance : float, optional
+        Of the KKT conditions, as in `solve_nlp`.
+    max_steps : int, default 200
+        The most Newton steps.
+    regularization : float, default 1e-6
+        The least shift of the Hessian in inertia correction, as in `solve_nlp`.
+    progress : callable, optional
+        Called with each Newton step's entry of `Solution.history`.
     step : int, optional
         The place of this call in a loop. Calls pair only within one step.
     deadline : float, optional
         Seconds from the call, after which all agents return the point that they have.
     **options
-        The other arguments of `solve_nlp`, such as `tolerance`, `max_steps` and `relay`.
+        The options of `SolverKeywords`, as for `solve_nlp`.
 
     Returns
     -------
@@ -118,7 +131,16 @@ async def solve_opti(
     model = model_of(opti, by_name(shared, "shared"), by_name(coupling, "coupling"))
     nlp, evaluate = model.nlp(opti), model.evaluator(opti)
     solution = await solve_nlp(
-        agent, nlp, start=start, step=step, deadline=time_left(deadline, began), **options
+        agent,
+        nlp,
+        start=start,
+        tolerance=tolerance,
+        max_steps=max_steps,
+        regularization=regularization,
+        progress=progress,
+        step=step,
+        deadline=time_left(deadline, began),
+        **options,
     )
     conflicts = [
         coupling_entry(model.names, at) if argument == "A" else (argument, at)
