@@ -15,10 +15,12 @@ import scipy
 from bench import (
     chain,
     clients,
+    control,
     crowds,
     deadline,
     delay,
     delayed_optima,
+    feeder,
     grids,
     hard,
     hock_schittkowski,
@@ -66,6 +68,8 @@ PARTS = {
     "hard": hard.hard_problems,
     "hock-schittkowski": hock_schittkowski.beside_ipopt,
     "delayed-optima": delayed_optima.delayed,
+    "households": feeder.many_households,
+    "control": control.control,
 }
 WITH_NAMED_PROBLEMS = ["qps", "grids", "large-grids", "no-relay", "hard"]
 WITH_SELECTION = {
@@ -76,6 +80,7 @@ WITH_SELECTION = {
     "chain",
     "admm",
     "delayed-optima",
+    "control",
 }
 
 

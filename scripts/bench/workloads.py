@@ -25,7 +25,7 @@ Outcome = dict[str, Any]
 """A solve's status. Unless it raised, also its steps, sweeps, exchanges, seconds and cost."""
 
 
-async def _measured(agent: Agent, call: Callable[[], Awaitable[Any]]) -> tuple[Any, Outcome]:
+async def measured(agent: Agent, call: Callable[[], Awaitable[Any]]) -> tuple[Any, Outcome]:
     traffic = agent._parts()[0].membership.neighborhood.traffic
     sums, exchanges, began = traffic.global_sums, traffic.exchanges, time.perf_counter()
     answer = await call()
@@ -52,7 +52,7 @@ async def qp_agent(agent: Agent, qp: QP, settings: list[dict[str, Any]]) -> list
     outcomes = []
     await agent.sum([])
     for options in settings:
-        solution, used = await _measured(agent, lambda o=options: solve_qp(agent, qp, **o))
+        solution, used = await measured(agent, lambda o=options: solve_qp(agent, qp, **o))
         outcomes.append(
             {"status": solution.status, "steps": solution.steps, "x": solution.x} | used
         )
@@ -90,7 +90,7 @@ async def area_agent(agent: Agent, area: dict[str, Any], options: dict[str, Any]
     model = power_flow.model(**area)
     nlp = NLP.from_casadi(**model)
     await agent.sum([])
-    solution, used = await _measured(agent, lambda: solve_nlp(agent, nlp, **options))
+    solution, used = await measured(agent, lambda: solve_nlp(agent, nlp, **options))
     symbols, x = model["model"], solution.x
     values = np.r_[x, casadi.Function("g", [symbols["x"]], [symbols["g"]])(x).full().ravel()]
     lower, upper = (np.r_[model[f"{side}x"], model[f"{side}g"]] for side in ("lb", "ub"))
@@ -125,7 +125,7 @@ async def closed_loop(
     """
     state, rest, log = (position, 0.0), np.zeros(2 * horizon - 2), []
     for _ in range(mpc.SAMPLES):
-        (x, steps), used = await _measured(agent, lambda now=state: solve(np.r_[now, rest]))
+        (x, steps), used = await measured(agent, lambda now=state: solve(np.r_[now, rest]))
         motion = {"position": float(state[0]), "velocity": float(state[1]), "force": float(x[0])}
         log.append(used | motion | {"steps": steps, "megabytes": (peak_memory() - peak) / 1e3})
         state = mpc.move(state, x, horizon)
