@@ -32,7 +32,7 @@ from dcg_net.values.names import counted
 
 Watch = Callable[[Line], object]
 
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 MAX_STEPS = 200
 REGULARIZATION = 1e-6
 
@@ -73,8 +73,7 @@ async def solve_qp(
         point need not be feasible. Pass it as `start` to go on.
     **options
         The options of `SolverKeywords`. Those other than the tolerances are for the linear solve
-        of each Newton step, which by default stops at 1,000 iterations. One that reaches a
-        `max_iterations` that you gave ends the call.
+        of each Newton step. One that reaches a `max_iterations` that you gave ends the call.
 
     Returns
     -------
@@ -107,7 +106,7 @@ async def solve_nlp(
     nlp: NLP,
     *,
     start: Solution | ArrayLike | None = None,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     regularization: float = REGULARIZATION,
     progress: Watch | None = None,
@@ -145,8 +144,7 @@ async def solve_nlp(
         point need not be feasible. Pass it as `start` to go on.
     **options
         The options of `SolverKeywords`. Those other than the tolerances are for the linear solve
-        of each Newton step, which by default stops at 1,000 iterations. One that reaches a
-        `max_iterations` that you gave ends the call.
+        of each Newton step. One that reaches a `max_iterations` that you gave ends the call.
 
     Returns
     -------
@@ -162,7 +160,7 @@ async def solve_nlp(
     """
     _check_call("solve_nlp", nlp, NLP, start)
     solver = checked(SolverOptions, options)
-    if tolerance is _TOLERANCE:  # it was left out
+    if tolerance is TOLERANCE:  # it was left out
         tolerance = max(solver.rtol, ROUNDING) if "rtol" in options else tolerance
     numbers = isinstance(tolerance, Real) and isinstance(regularization, Real)
     if not (numbers and 0 < tolerance < 1 and 0 < regularization < math.inf):

@@ -77,7 +77,7 @@ def _markdown(source):
         return _ENTRY.sub(_directive, text)
     if source.suffix == ".md":
         return text
-    front_matter = "---\nsearch:\n  exclude: true\n---\n"
+    front_matter = "---\nhide: [toc]\nsearch:\n  exclude: true\n---\n"
     return f"{front_matter}{title}````{_LANGUAGES.get(source.suffix, 'text')}\n{text}\n````\n"
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from dcg_net.agent.api import Agent
 from dcg_net.agent.counted import always_counted
 from dcg_net.apps.modeling.ties import by_name, coupling_entry, time_left
-from dcg_net.apps.optimization import MAX_STEPS, REGULARIZATION, Watch, solve_nlp
+from dcg_net.apps.optimization import MAX_STEPS, REGULARIZATION, TOLERANCE, Watch, solve_nlp
 from dcg_net.errors import InputError
 from dcg_net.optimize.problems.solution import Solution
 from dcg_net.solvers.options import SolverKeywords
@@ -62,7 +62,7 @@ async def solve_opti(
     shared: Mapping[Any, Any] | None = None,
     coupling: Mapping[Any, Any] | None = None,
     start: Solution | ArrayLike | None = None,
-    tolerance: float | None = None,
+    tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     regularization: float = REGULARIZATION,
     progress: Watch | None = None,
