@@ -25,7 +25,7 @@ values = st.recursive(
 
 @st.composite
 def with_a_wrong_field(draw):
-    fields = vars(draw(st.sampled_from(MESSAGES)))
+    fields = draw(st.sampled_from(MESSAGES)).model_dump()
     key = draw(st.sampled_from([*fields, "version", "new"]))
     return framed(msgpack.packb(fields | {key: draw(values)}))
 
