@@ -160,6 +160,8 @@ async def solve_nlp(
     """
     _check_call("solve_nlp", nlp, NLP, start)
     solver = checked(SolverOptions, options)
+    if solver.atol:
+        logging.getLogger("dcg_net").warning("solve_nlp does not use atol. Give it a tolerance.")
     if tolerance is TOLERANCE:  # it was left out
         tolerance = max(solver.rtol, ROUNDING) if "rtol" in options else tolerance
     numbers = isinstance(tolerance, Real) and isinstance(regularization, Real)

@@ -102,7 +102,7 @@ def quadratic_programs(findings: Findings, repeats: int, selection: Selection) -
     findings.table(f"{title}, with a relay unless default", [_row(*r) for r in results.items()])
     summaries = {label: _summary(results, label) for label in (*versions, "default")}
     findings.table(f"{title}: those solved, with ratios as geometric means", [*summaries.values()])
-    for label, options, most in (("today", "relay", 3), ("default", "default", 6)):
+    for label, options, most in (("today", "relay", 1), ("default", "default", 1)):
         unsolved = len(results) - summaries[label]["solved"]
         wrong = sum(outcomes[label]["status"] == "WRONG" for outcomes in results.values())
         findings.at_most(f"QPs not solved, {options}, of {len(results)}", unsolved, most)

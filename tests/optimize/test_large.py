@@ -16,7 +16,7 @@ from tests.optimize.problems import Whole, central, ipopt, read_optima
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 
-@pytest.mark.parametrize(("relay", "least"), [(10**6, 37), (0, 34)])
+@pytest.mark.parametrize(("relay", "least"), [("all", 39), (0, 39)])
 def test_maros_meszaros(public_data, relay, least):
     solved = 0
     for path, optimum, agents in read_optima(public_data, "qp/"):

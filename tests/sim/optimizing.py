@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 from dcg_net import DcgError
-from dcg_net.agent import api
+from dcg_net.agent import embedded
 from dcg_net.apps import Solution, solve_nlp, solve_qp
 from tests.sim.loops import LoopWorld
 from tests.sim.oracles import require
@@ -58,7 +58,7 @@ class OptimizingWorld(LoopWorld):
 
     def play(self):
         """A call takes the time that it waited for the agent's thread off its deadline."""
-        with mock.patch.object(api, "time", SimpleNamespace(monotonic=self.loop.time)):
+        with mock.patch.object(embedded, "time", SimpleNamespace(monotonic=self.loop.time)):
             return super().play()
 
     def program(self, step):
