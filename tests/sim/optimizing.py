@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 from dcg_net import DcgError
-from dcg_net.agent import embedded
+from dcg_net.agent import api, embedded
 from dcg_net.apps import Solution, solve_nlp, solve_qp
 from tests.sim.loops import LoopWorld
 from tests.sim.oracles import require
