@@ -73,6 +73,11 @@ class Optimality:
     """Above this error a later point counts as better, since the worst row says little."""
     MOVE = 10.0
     """x is accurate once a further Newton step would move it by less than so many tolerances."""
+    DAMPING = 1e4
+    """The most that a step is taken to be held back by: the static ρ over the pivoted one."""
+    DAMPED = 1e-3
+    """That is feared once the regularization takes up this share of an irregular right-hand side.
+    One flat direction among n takes up some 1/√n."""
     MENTION = 10.0
     """An uncertainty of x above so many tolerances goes into the message."""
 
@@ -148,7 +153,7 @@ class Guessing:
 
     WARM, COLD, POLISH = 8, 6, 3
     """Guesses from a warm start, from none, and from an interior point. Beyond them the interior
-    point is the quicker way."""
+    point is the quicker way. Its last iterate counts as a warm start, as nothing else is left."""
     GAIN, FEW = 0.5, 20
     """With no start to trust, it goes on only while each guess leaves this share of the changes,
     or ever fewer of a few."""

@@ -99,6 +99,7 @@ class KKTSystem:
     ) -> None:
         self.shared, self.layout, self.matrix = shared, layout, matrix
         self.diagonal, self.pinned, self.plan = diagonal, pinned, shared.plan
+        self.regularization = regularization
         pins = np.where(layout.is_row, -Factorization.PINNED, Factorization.PINNED)
         whole = np.where(pinned, pins, diagonal + regularization.diagonal)
         self._factor: LocalFactor | None

@@ -19,7 +19,7 @@ from dcg_net.optimize.kkt.refinement import refine
 from dcg_net.optimize.kkt.system import Accuracy, KKTSystem, Regularization, Solve
 from dcg_net.optimize.nlp.filter import Filter, Merit
 from dcg_net.optimize.nlp.model import Linearization, Smooth
-from dcg_net.optimize.parameters import Barrier, InertiaCorrection, NLPScaling
+from dcg_net.optimize.parameters import Barrier, InertiaCorrection, LineSearch, NLPScaling
 from dcg_net.optimize.problems.functions import Undefined
 from dcg_net.optimize.problems.part import Values
 from dcg_net.solvers.reduction import Max, Min, Sum
@@ -207,6 +207,8 @@ class BarrierMethod:
         is_degenerate = course.degenerate >= InertiaCorrection.DEGENERATE
         while shift < InertiaCorrection.LARGEST:
             found, residual = await self.finish(solve, weights, rhs, Barrier.FORCING * error)
+            if found and self._is_uphill(found.reach):
+                found = None
             if found and residual <= max(Barrier.USABLE * error * max(shift, 1), Barrier.EXACT):
                 course.shift, self.is_shifted = shift or course.shift, shift > 0
                 course.degenerate = (course.degenerate + 1) * is_degenerate
@@ -251,6 +253,15 @@ class BarrierMethod:
         terms = abs(at.values.cost) + abs(at.gradient) @ abs(u) + abs(at.values.rows).sum()
         rates = rate_to_boundary(s, step.s), rate_to_boundary(z, step.z)
         return step, Reach(*rates, float(slope), float(terms), self.model.length(u, du))
+
+    def _is_uphill(self, reach: Reach) -> bool:
+        """Whether a step from a feasible point shows that the model has no minimum after all.
+
+        ρ hides a slighter negative curvature from the inertia, but not from refinement.
+        """
+        noise, here = LineSearch.NOISE * reach.terms, self.here
+        is_feasible = here.trial.height.theta <= noise
+        return is_feasible and reach.slope > noise * (1 + here.errors.multipliers)
 
     def _next_shift(self, shift: float, is_flat: bool) -> float:
         last, IC = self.course.shift, InertiaCorrection

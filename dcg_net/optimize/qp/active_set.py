@@ -15,7 +15,7 @@ import numpy as np
 from dcg_net.optimize.formulation.problem import Point
 from dcg_net.optimize.kkt.refinement import Anderson, InnerProducts
 from dcg_net.optimize.kkt.system import Accuracy, Inertia, KKTSystem, Solve
-from dcg_net.optimize.parameters import Factorization, Guessing, Refinement
+from dcg_net.optimize.parameters import Factorization, Guessing, Optimality, Refinement
 from dcg_net.optimize.qp.model import ScaledQP
 from dcg_net.optimize.termination.accuracy import Move
 from dcg_net.optimize.termination.optimality import Report
@@ -58,10 +58,11 @@ class ActiveSet:
         if self._solve.rider and self._solve.rider.trouble is RiderStatus.DECLINED:
             self._solve = None
 
-    async def run(self, guesses: int, start: Point | None = None, in_loop: bool = False) -> bool:
+    async def run(self, guesses: int, start: Point | None = None, is_trusted: bool = False) -> bool:
         """Say whether a solution has been accepted.
 
-        A `start` that proves to be one takes no step. `in_loop` leaves wrong guesses unjudged.
+        A `start` that proves to be one takes no step. A guess that `is_trusted` to be nearly right
+        is mended even while the changes do not get fewer, and wrong ones are left unjudged.
         """
         run, comm, model = self._run, self._comm, self._model
         solves, fewest, was_short, watch = 0, np.inf, False, _Watch()
@@ -83,7 +84,7 @@ class ActiveSet:
             wrong = guess * w < 0
             nodes = np.where(wrong & self._is_row, 0, u), np.where(wrong, 0, w)
             points = [start] if start else []
-            if is_judged := solves > 1 or not in_loop:
+            if is_judged := solves > 1 or not is_trusted:
                 points.append(await model.point(*nodes))
             measured = [await model.residuals(point) for point in points]
             records = check, move, *(own for _, own in measured)
@@ -116,7 +117,7 @@ class ActiveSet:
             if check.changes:
                 run.debug("%d limits change sides", check.changes)
                 most = max(Guessing.GAIN * fewest, min(fewest - 1, Guessing.FEW))
-                if (guesses := guesses - 1) == 0 or (check.changes > most and not in_loop):
+                if (guesses := guesses - 1) == 0 or (check.changes > most and not is_trusted):
                     return False
                 run.count_step()
                 solves, fewest, watch = 0, check.changes, _Watch()
@@ -164,11 +165,20 @@ class ActiveSet:
             self._forget()
         if solves:
             blur = await self._solve.finish(comm, [0, 1], Guessing.PROBE_ACCURACY * goal)
+        damped = self._may_be_damped(self._solve.system, blur)
         previous, self._u = self._previous, self._u + step
         if self._anderson.is_waiting:
             self._u = self._anderson.next_iterate(self._products, self._u)
         self._previous = self._u
-        return self._model.move(self._u, np.maximum(abs(self._u - previous), abs(step)), blur)
+        move = self._model.move(self._u, np.maximum(abs(self._u - previous), abs(step)), blur)
+        return move._replace(may_be_damped=damped)
+
+    def _may_be_damped(self, system: KKTSystem, blur: Vector | None) -> bool:
+        """`blur` is the step for the rounding's column, which has a share of every direction."""
+        if blur is None:
+            return True
+        taken = abs(system.regularization.diagonal * blur)
+        return bool(taken @ abs(blur) > Optimality.DAMPED * self._noise @ abs(blur))
 
     async def _multipliers(self) -> tuple[Vector, Vector]:
         """Return those of the limits that are held, and the rounding in each node's equation."""

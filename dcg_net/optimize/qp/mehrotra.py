@@ -73,7 +73,7 @@ class Path:
     least_size: float = np.inf
     least_move: float = np.inf
     beyond: int = 0
-    """Steps since the conditions were met, in which the move in x was not halved."""
+    """Iterates that have met the conditions, and have not halved the move in x."""
     is_counted: bool = False
     """Whether this iterate has been counted in `idle` and `beyond`."""
 
@@ -239,7 +239,7 @@ class Mehrotra:
             length = self._move.length if self._move else np.inf
             if length < path.least_move / 2:
                 path.least_move = length
-            elif run.is_met(run.record.best.report):
+            elif error <= run.tolerance.rtol:
                 path.beyond += 1
             path.is_counted = True
         return path.idle >= PC.IDLE_STEPS or path.beyond > Guessing.BEYOND
@@ -247,7 +247,8 @@ class Mehrotra:
     async def _polish(self, is_last: bool) -> bool:
         model, sides, (u, _, s, z), run = self._model, self._sides, self._path.it, self._run
         active = sides.multipliers((z > s).astype(float))
-        if await ActiveSet(model, u, active).run(Guessing.POLISH):
+        guesses = Guessing.WARM if is_last else Guessing.POLISH
+        if await ActiveSet(model, u, active).run(guesses, is_trusted=is_last):
             return True
         if not is_last or run.is_met(run.record.best.report):
             return False

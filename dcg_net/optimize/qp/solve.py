@@ -148,7 +148,7 @@ class QPMethod:
             await self._interior_point(model, path)
         elif has_guess:
             guesses = Guessing.WARM - how.steps
-            await guess.run(guesses, None if is_off else start, in_loop=how.is_warm)
+            await guess.run(guesses, None if is_off else start, is_trusted=how.is_warm)
         elif run.shared.tree:  # or else a step costs too much to spend it on a guess
             zero = np.zeros(model.form.size)
             await ActiveSet(model, zero, zero).run(Guessing.COLD)

@@ -2,6 +2,9 @@
 
 A further Newton step does: it is the error, as far as the factors can tell. Rounding sets a limit,
 which is what the same factors make of a residual as large as its own rounding errors.
+
+Along a direction whose curvature is below the regularization, a step is only a part of the error.
+So where there may be one, it must be that much shorter.
 """
 
 from typing import NamedTuple
@@ -10,17 +13,19 @@ import numpy as np
 
 from dcg_net.optimize.parameters import Optimality
 from dcg_net.optimize.termination.optimality import Tolerance
-from dcg_net.solvers.reduction import Maxima
+from dcg_net.solvers.reduction import Max, Maxima
 from dcg_net.values.arrays import Vector
 
 
 class Move(NamedTuple):
-    """Each field has the largest entry in the method's units, and then in the user's."""
+    """Each of the first three has the largest entry in the method's units, and then in the user's."""
 
     size: Maxima
     step: Maxima
     blur: Maxima
     """The step that rounding alone would cause."""
+    may_be_damped: Max[bool] = False
+    """Whether the regularization may have held the step back."""
 
     @classmethod
     def of(
@@ -35,8 +40,10 @@ class Move(NamedTuple):
         if self.step[1] <= tolerance.atol:
             return True
         allowed = Optimality.MOVE * tolerance.rtol
+        allowed /= Optimality.DAMPING if self.may_be_damped else 1
         return all(
-            step <= max(allowed * size, blur) for size, step, blur in zip(*self, strict=True)
+            step <= max(allowed * size, blur)
+            for size, step, blur in zip(self.size, self.step, self.blur, strict=True)
         )
 
     @property
