@@ -95,7 +95,7 @@ class Communicator:
 
     async def extremes(self, slots: Vector) -> tuple[Vector, Vector]:
         """For rows of one entry a slot: the greatest over its holders, and how many have that."""
-        greatest = slots.copy()
+        greatest = slots.astype(float)  # a copy, in the type that is sent
         await self.net.exchange_max(greatest)
         counts = 1.0 * (slots == greatest)
         await self.net.exchange(counts)

@@ -78,6 +78,9 @@ class Optimality:
     DAMPED = 1e-3
     """That is feared once the regularization takes up this share of an irregular right-hand side.
     One flat direction among n takes up some 1/√n."""
+    UNCERTAIN = 1e-3
+    """Where steps no longer gain, x is a solution only if they move it by less than this share.
+    That is what rounding does at a condition of some 1e13."""
     MENTION = 10.0
     """An uncertainty of x above so many tolerances goes into the message."""
 
@@ -349,7 +352,8 @@ class Watch:
     SMALL_ERROR, IDLE_STEPS = 1e-7, 12
     """Below this error, it ends after so many steps that halve nothing."""
     GAIN = 0.9
-    """Once the test is met, a long step counts as a gain if it leaves this share of the error."""
+    """Once the test is met, a step gains if it is this share of the last, or if it is long and
+    leaves this share of the error."""
     FLOOR_STEPS = 2
     """After so many, a gradient may be as large as the rounding of the steepest one."""
     RUNAWAY, RUNAWAY_STEPS, FEASIBLE = 1e9, 5, 1e-6

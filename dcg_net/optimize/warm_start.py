@@ -13,6 +13,7 @@ from dcg_net.optimize.kkt.shared import SharedSolver
 from dcg_net.optimize.problems import inputs
 from dcg_net.optimize.problems.part import PartData
 from dcg_net.optimize.qp.model import Matrices, Prepared
+from dcg_net.optimize.termination.optimality import Report
 from dcg_net.values.arrays import Vector
 
 
@@ -22,7 +23,7 @@ class Start(NamedTuple):
     is_warm: bool
     is_unfinished: bool
     """Whether it is from a call that was stopped."""
-    cost: float
+    report: Report
     """As this agent's start states it."""
     steps: int = 0
     state: Any = None
@@ -104,6 +105,12 @@ def given_start(start: Any, x0: Vector, rows: tuple[int, int] | None, couplings:
     if rows and (given == rows or sum(given) != y.size):
         y = np.append(entries("kappa", rows[0]), entries("z", rows[1]))
     return Point(x, y, entries("lam", couplings), entries("z_box", x0.size))
+
+
+def stated_report(start: Any) -> Report:
+    """NaN stands for what a start does not have."""
+    stated = {"cost": getattr(start, "cost", np.nan), **getattr(start, "residuals", {})}
+    return Report(*(stated.get(name, np.nan) for name in Report._fields))
 
 
 def is_solution(start: Any) -> bool:

@@ -25,7 +25,15 @@ from dcg_net.optimize.qp.solve import Opening, QPMethod
 from dcg_net.optimize.record import Line, Record
 from dcg_net.optimize.run import Run
 from dcg_net.optimize.termination.optimality import Report, Tolerance
-from dcg_net.optimize.warm_start import Answer, Paused, Start, WarmStart, given_start, is_solution
+from dcg_net.optimize.warm_start import (
+    Answer,
+    Paused,
+    Start,
+    WarmStart,
+    given_start,
+    is_solution,
+    stated_report,
+)
 from dcg_net.solvers.advice import relay_hint
 from dcg_net.solvers.digests import fingerprint, key_of
 from dcg_net.solvers.options import SolverOptions
@@ -168,7 +176,7 @@ class Optimization(Work[Solution]):
         else:
             self._furthest = self.iterations
             record.begin(attempt)
-        how = Start(not swarm.is_cold, swarm.is_unfinished, getattr(self._start, "cost", np.nan))
+        how = Start(not swarm.is_cold, swarm.is_unfinished, stated_report(self._start))
         if swarm.paused and how.is_unfinished and kept.paused:
             how = how._replace(steps=kept.paused.steps, state=kept.paused.state)
         end, comm.late, kept.paused, method.state = None, bool(skipped), None, how.state

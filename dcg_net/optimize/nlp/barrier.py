@@ -232,6 +232,14 @@ class BarrierMethod:
             (solve, _), weights = await system.begin(self._comm, [rhs]), [1]
         return None
 
+    async def is_convex(self, shift: float) -> bool:
+        """Whether the model has a minimum with this δ_w. That takes no accurate step."""
+        (trial, at, errors, newton, gradient, _), mu = self.here, self.course.mu
+        rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(mu)
+        system = await self._factor(at.matrix, newton, shift, False, Accuracy.STATIC)
+        solve, _ = await system.begin(self._comm, [rhs])
+        return await solve.finish(self._comm, [1], Barrier.FORCING * errors.total(mu)) is not None
+
     async def finish(
         self, solve: Solve, weights: list[float], rhs: Vector, goal: float
     ) -> tuple[Direction | None, float]:

@@ -121,7 +121,8 @@ class Restorer:
             if height.theta < enough and outer.course.filter.admits(height.merit(outer.course.mu)):
                 return Outcome.RESTORED
             if method.here.errors.total(0) <= Restoration.SOLVED:
-                return Outcome.LEAST if await self._is_minimum(method) else Outcome.SADDLE
+                slight = Restoration.NEGLIGIBLE * Restoration.PENALTY
+                return Outcome.LEAST if await method.is_convex(slight) else Outcome.SADDLE
             if method.lower_mu():
                 model.zeta = math.sqrt(course.mu)
                 await method.begin()
@@ -147,11 +148,6 @@ class Restorer:
         pull = self._outer.here.at.matrix @ (w * self._base.layout.is_row)
         w = np.where(self._outer.sides.pinned & ~self._base.layout.is_row, -pull, w)
         return w * (abs(w) > Restoration.NEGLIGIBLE * Restoration.PENALTY)
-
-    async def _is_minimum(self, method: BarrierMethod) -> bool:
-        return await method.direction() is not None and not (
-            method.is_shifted and method.course.shift > Restoration.NEGLIGIBLE * Restoration.PENALTY
-        )
 
     def _first_course(self) -> Course:
         """(33) and (34)."""

@@ -178,11 +178,10 @@ class NLPMethod:
             )
 
         if is_warm:
-            # With another cost it is another problem, whose x the residuals alone do not settle.
+            # With other figures it is another problem, whose x the residuals alone do not settle.
             point, report, *_ = await self._test(start)
             record.consider(point, report)
-            is_same = abs(report.cost - how.cost) <= Optimality.NOISE * abs(how.cost)
-            if self._run.is_met(report) and not await comm.any(not is_same):
+            if self._run.is_met(report) and not await comm.any(not report.repeats(how.report)):
                 record.accept(point, report)
                 return False
         sizes = await Sizes.agree(comm, problem, self._functions.unit, start.x)
@@ -270,6 +269,9 @@ class NLPMethod:
 
         Steep slopes that cancel hide a gentle one from the residuals, but not from Newton's step.
         Where a limit is reached with no multiplier, x is only as exact as the root of μ.
+
+        A cost so flat that it needs the floor may curve less than ρ, which damps a step that is
+        not refined. So there the last real step counts too.
         """
         comm, here, rtol = self._comm, self._method.here, self._run.tolerance.rtol
         error, lengths = here.errors.total(0), []
@@ -278,6 +280,8 @@ class NLPMethod:
             lengths.append(math.inf if du is None else self._model.length(here.trial.it.u, du))
         ((central, affine),) = await comm.reduce(_Lengths(*lengths))
         remaining = max(central, affine * math.sqrt(rtol))
+        if state.signs.needs_floor and state.moved < math.inf:
+            remaining = max(remaining, state.moved)
         return remaining <= Optimality.MOVE * rtol or not state.signs.gains(remaining, error, rtol)
 
     async def _rescale(self, state: State, tested: _Tested) -> bool:

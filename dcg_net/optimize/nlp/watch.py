@@ -34,10 +34,12 @@ class Signs:
     def gains(self, step: float, error: float, rtol: float) -> bool:
         """Whether it pays to go on from a point that meets the test, by the length of its step.
 
-        Far from the solution, that length need not fall while the error does.
+        Far from the solution, that length need not fall while the error does. Toward a minimum with
+        no curvature it falls slowly: by a third for x⁴.
         """
         is_far = step * step > rtol
-        gains = step < self._least_step / 2 or (is_far and error < Watch.GAIN * self._least_error)
+        gains = step < Watch.GAIN * self._least_step
+        gains |= is_far and error < Watch.GAIN * self._least_error
         self._least_step = min(self._least_step, step)
         self._least_error = min(self._least_error, error)
         return gains

@@ -13,15 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcg_net.optimize.formulation.problem import Point
 from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides, rate_to_boundary, step_length
 from dcg_net.optimize.kkt.refinement import refine
 from dcg_net.optimize.kkt.system import Regularization, Solve
-from dcg_net.optimize.parameters import Guessing
+from dcg_net.optimize.parameters import Guessing, Optimality
 from dcg_net.optimize.parameters import PredictorCorrector as PC
 from dcg_net.optimize.qp.active_set import ActiveSet
 from dcg_net.optimize.qp.certificates import Proof, evidence
 from dcg_net.optimize.qp.model import ScaledQP
 from dcg_net.optimize.termination.accuracy import Move
+from dcg_net.optimize.termination.optimality import Report
 from dcg_net.solvers.reduction import Max, Sum, Sums
 from dcg_net.values.arrays import Vector, largest
 
@@ -89,6 +91,7 @@ class Mehrotra:
         """Return once a solution is accepted, when steps no longer pay, or with a proof."""
         model, path, run = self._model, self._path, self._run
         suspect: Vector | None = None
+        surest: tuple[Point, Report, float] | None = None
         while True:
             # Sweep 1: judge the iterate, and solve for the predictor, (14.30).
             it = path.it
@@ -117,16 +120,19 @@ class Mehrotra:
                 run.count_step()
             if not (found := await self._step(solve, now)):
                 break
-            if is_met and self._move and self._move.is_short(run.tolerance):
-                run.record.accept(point, report, self._move.uncertainty)
-                return None
-            if is_met:
+            if is_met and (move := self._move):
+                if move.is_short(run.tolerance):
+                    run.record.accept(point, report, move.uncertainty)
+                    return None
+                if move.uncertainty < (surest[2] if surest else Optimality.UNCERTAIN):
+                    surest = point, report, move.uncertainty
                 run.count_step()
             suspect = self._advance(now, *found)
 
-        # If the conditions are met, rounding allows no more, and the message will say so.
-        if self._move and run.is_met((best := run.record.best).report):
-            run.record.accept(best.point, best.report, self._move.uncertainty)
+        # Rounding allows no more, and the message will say so. Only an iterate's own predictor
+        # tells its error: a wrong guess may have smaller residuals.
+        if surest:
+            run.record.accept(*surest)
         return None
 
     async def _linearize(self, *records: Any) -> tuple[Solve, Figures, list[Any]]:

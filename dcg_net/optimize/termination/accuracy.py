@@ -18,7 +18,7 @@ from dcg_net.values.arrays import Vector
 
 
 class Move(NamedTuple):
-    """Each of the first three has the largest entry in the method's units, and then in the user's."""
+    """The first three have the largest entry in the method's units, and then in the user's."""
 
     size: Maxima
     step: Maxima

@@ -72,6 +72,12 @@ class Report(NamedTuple):
     def error(self) -> float:
         return max(self[1:])
 
+    def repeats(self, earlier: "Report") -> bool:
+        """Whether the cost is the same and no residual has risen, but for rounding."""
+        risen = (now - then for now, then in zip(self[1:], earlier[1:], strict=True))
+        is_same = abs(self.cost - earlier.cost) <= Optimality.NOISE * abs(earlier.cost)
+        return is_same and all(rise <= Optimality.NOISE for rise in risen)
+
 
 class Residuals(NamedTuple):
     """One agent's figures for a `Report`, or after a reduction the swarm's."""
