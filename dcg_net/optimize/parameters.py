@@ -326,6 +326,9 @@ class Restoration:
     """ρ."""
     GAIN = 0.9
     """κ_resto: the share of the violation that may be left."""
+    FULL_GAIN = 1e-3
+    """The same where the rows seem to contradict one another, as with IPOPT's
+    expect_infeasible_problem. After less, the method would only run into them again."""
     NO_COST = 2.0**40
     """A user's Hessian always has the cost. With multipliers so much larger, that vanishes."""
     SOLVED = 1e-8
@@ -338,6 +341,8 @@ class Restoration:
     """From a maximum or a saddle of the violation, x is moved by so much, at most so often."""
     STALL_STEPS, STALL_GAIN = 10, 1.01
     """It also begins if over so many steps the violation has stayed within this factor."""
+    STALL_LENGTH = 1.5
+    """Or over steps whose lengths add up to this. One alone might do so by chance."""
     MULTIPLIERS = 1e8
     """Or if their mean is above this, IPOPT's expect_infeasible_problem_ytol."""
 

@@ -109,6 +109,8 @@ class Course:
     it: Iterate
     mu: float
     filter: Filter | None = None
+    length: float = 0.0
+    """The share of its direction that the last step went."""
     shift: float = 0.0
     """The last δ_w that was not zero."""
     degenerate: int = 0

@@ -25,6 +25,7 @@ async def search(method: BarrierMethod, direction: Direction) -> float | None:
             visit = visit or await method.visit(trial.it)
             if math.isfinite(visit.trial.height.theta):
                 method.move_to(visit)
+                course.length = length
                 return True
         run.debug("a step of %.2g is rejected: %s", length, objection or "it has no derivatives")
         run.comm.check_time()

@@ -97,6 +97,8 @@ class ElasticNLP:
 class Detour:
     """Where a restoration stands. A call that was stopped goes on from here."""
 
+    gain: float
+    """The share of the violation that it may leave."""
     course: Course | None = None
 
 
@@ -111,7 +113,7 @@ class Restorer:
         outer, course, model, run = self._outer, self._course, self._model, self._run
         assert outer.course.filter is not None
         method = BarrierMethod(model, self._sides, course, outer.least_shift)
-        enough, model.zeta = Restoration.GAIN * outer.here.trial.height.theta, math.sqrt(course.mu)
+        enough, model.zeta = self._detour.gain * outer.here.trial.height.theta, math.sqrt(course.mu)
         await method.begin()
         while True:
             # The point counts once the problem's own filter admits it.

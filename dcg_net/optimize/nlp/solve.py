@@ -141,6 +141,9 @@ class NLPMethod:
                 # the direction, and the line search.
                 assert course.filter is not None
                 theta, moved = method.here.trial.height.theta, None
+                signs.note_violation(
+                    theta * (errors.primal > Restoration.CLEAR * rtol), course.length
+                )
                 if not signs.seems_infeasible(errors, theta, course.filter.nearly_feasible):
                     direction = await method.direction()
                     moved = await search(method, direction) if direction else None
@@ -306,7 +309,8 @@ class NLPMethod:
         assert course.filter is not None
         if not state.detour:
             course.filter.add(method.here.trial.height.merit(course.mu))
-            state.detour = Detour()
+            is_contradiction = state.signs.rows_contradict
+            state.detour = Detour(Restoration.FULL_GAIN if is_contradiction else Restoration.GAIN)
         restorer = Restorer(method, model, state.detour)
         outcome = await restorer.run()
         it, state.detour, state.moved = restorer.iterate(), None, math.inf

@@ -17,6 +17,8 @@ class Signs:
         self.idle = self.untested = self.nudges = 0
         """Steps that halved neither, steps since the last test, and moves off a saddle."""
         self._unproven = 0
+        self._theta = self._promised = 0.0
+        """The last violation, and the lengths of the steps since it changed, added up."""
         self._least_step = self._least_error = math.inf
         """At the points that have met the termination test."""
 
@@ -53,6 +55,17 @@ class Signs:
         is_far = latest[0] > Watch.RUNAWAY * max(first, 1) and (np.diff(latest) > 0).all()
         return bool(is_far) and errors.primal < Watch.FEASIBLE * errors.extent
 
+    def note_violation(self, theta: float, length: float) -> None:
+        """`length` is that of the step which has led here. A doubtful violation is given as 0."""
+        low, high = sorted([theta, self._theta])
+        self._promised = (self._promised + length) * (high < Restoration.STALL_GAIN * low)
+        self._theta = theta
+
+    @property
+    def rows_contradict(self) -> bool:
+        """A whole step would remove the violation, if the rows' linearizations had a solution."""
+        return self._promised > Restoration.STALL_LENGTH
+
     def seems_infeasible(self, errors: Errors, theta: float, small: float) -> bool:
         """Whether a violation that is not `small` stays as it is, or its multipliers run off."""
         self._thetas = thetas = [*self._thetas[1 - Restoration.STALL_STEPS :], theta]
@@ -60,4 +73,4 @@ class Signs:
         if stays := stays and len(thetas) == Restoration.STALL_STEPS:
             self._thetas = []
         runs_off = errors.multipliers > Restoration.MULTIPLIERS * max(errors.number, 1)
-        return stays or (runs_off and theta > small)
+        return stays or self.rows_contradict or (runs_off and theta > small)

@@ -1,0 +1,79 @@
+"""Problems in which a wrong x has tiny residuals, or regularization hides the true curvature."""
+
+import casadi
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from dcg_net.apps import NLP, split_qp
+from tests.optimize.memory import optimize, whole
+from tests.optimize.test_accuracy import trials
+from tests.optimize.test_conflicts import as_callbacks, as_qp, named_rows, with_conflicts
+
+x, y, p = (casadi.SX.sym(name) for name in "xyp")
+XY = casadi.vertcat(x, y)
+
+
+@pytest.mark.parametrize(("order", "agents"), [(3, 1), (1, 3)])
+def test_a_stale_start_does_not_pass_for_a_large_smoothing_problem(order, agents):
+    """The condition is 1e11. All data are whole numbers, so the minimum is exact."""
+    n = 4000
+    identity = differences = sparse.eye_array(n, format="csr")
+    for _ in range(order):
+        differences = differences[1:] - differences[:-1]
+    B = identity + 2.0 ** (37 - 2 * order) * differences.T @ differences
+    expected, limit, memories = np.round(64 * np.sin(np.arange(n) / 700)), np.full(n, 200), {}
+
+    def parts(minimum):
+        return split_qp(B, -B @ minimum, identity, -limit, limit, agents)
+
+    solutions = optimize(parts(expected), memories=memories)
+    for solution in solutions.values():
+        solution.x[:] += 0.01
+    solutions = optimize(parts(expected), solutions, memories=memories)
+    assert all(solution.converged for solution in solutions.values())
+    assert_allclose(whole(parts(expected), solutions), expected, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [46, 281])
+def test_a_wrong_guess_with_small_residuals_does_not_end_the_interior_point(seed):
+    cold = next(trials(seed))
+    assert cold.status == "converged"
+    assert cold.error < 1e-4
+
+
+def test_a_step_does_not_lead_uphill_where_the_hessian_is_singular():
+    """At the start, the penalty has no curvature along its circle."""
+    model = {"x": XY, "f": 1e6 * (x**2 + y**2 - 1) ** 2 + x}
+    solution = optimize({"a": NLP.from_casadi(model, x0=[-0.6, 0.8])}, max_steps=10)["a"]
+    assert solution.status == "max_iterations"
+    assert solution.cost < -0.6001
+
+
+def test_a_flat_minimum_is_found_beside_a_steep_one():
+    model = {"x": XY, "f": 1e9 * (x - 1) ** 2 + (y - 1) ** 4}
+    solution = optimize({"a": NLP.from_casadi(model, x0=[3, 2], lbx=-5, ubx=5)})["a"]
+    assert solution.converged
+    assert_allclose(solution.x, 1, atol=1e-4)
+
+
+def test_a_parameter_that_moves_nearly_parallel_rows_moves_the_answer():
+    rows = casadi.vertcat(x + y - 2, x + y - 2 + 1e-5 * (y - p))
+    nlp = NLP.from_casadi({"x": XY, "p": p, "f": x**2 + y**2, "g": rows}, x0=[3, 2], p=1)
+    solution = optimize({"a": nlp.with_parameters(1.001)}, optimize({"a": nlp}))["a"]
+    assert solution.converged
+    assert_allclose(solution.x, [0.999, 1.001], atol=1e-6)
+
+
+def test_only_the_tightest_bound_on_a_shared_variable_is_named():
+    swarm, guilty = with_conflicts(2, 3, "shared")
+    named = named_rows(swarm, guilty, as_qp)
+    assert sorted(name for name, rows in named.items() if rows) == guilty
+
+
+def test_a_slight_contradiction_is_found_without_long_linear_solves():
+    swarm, guilty = with_conflicts(3, 2, "shared")
+    solution = optimize({k: as_callbacks(swarm.arguments(k)) for k in swarm.variables})["west"]
+    assert (solution.reason, solution.conflict_agents) == ("infeasible", guilty)
+    assert solution.iterations < 3000
