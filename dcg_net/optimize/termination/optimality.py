@@ -73,10 +73,12 @@ class Report(NamedTuple):
         return max(self[1:])
 
     def repeats(self, earlier: "Report") -> bool:
-        """Whether the cost is the same and no residual has risen, but for rounding."""
-        risen = (now - then for now, then in zip(self[1:], earlier[1:], strict=True))
+        """Whether the cost is the same and the violation no more, but for rounding.
+
+        The other residuals depend on whether noise was excused.
+        """
         is_same = abs(self.cost - earlier.cost) <= Optimality.NOISE * abs(earlier.cost)
-        return is_same and all(rise <= Optimality.NOISE for rise in risen)
+        return is_same and self.primal <= earlier.primal + Optimality.NOISE
 
 
 class Residuals(NamedTuple):
