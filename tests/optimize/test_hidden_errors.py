@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from dcg_net.apps import NLP, split_qp
+from dcg_net.apps import NLP, QP, split_qp
 from tests.optimize.memory import optimize, whole
 from tests.optimize.test_accuracy import trials
 from tests.optimize.test_conflicts import as_callbacks, as_qp, named_rows, with_conflicts
@@ -34,6 +34,19 @@ def test_a_stale_start_does_not_pass_for_a_large_smoothing_problem(order, agents
     solutions = optimize(parts(expected), solutions, memories=memories)
     assert all(solution.converged for solution in solutions.values())
     assert_allclose(whole(parts(expected), solutions), expected, rtol=0, atol=1e-3)
+
+
+def test_a_repeated_row_costs_a_warm_sample_no_sweep():
+    def sweeps(rows):
+        G = (np.eye(6, 7) - np.eye(6, 7, 1))[rows]
+        qp, solutions, memories = QP(B=np.eye(7), G=G, lb=-9), None, {}
+        for first in (1.0, 0.9):
+            e = first * np.eye(len(rows))[0]
+            solutions = optimize({"a": qp.with_vectors(e=e)}, solutions, memories=memories)
+        assert_allclose(solutions["a"].x, 0.9 * (np.eye(7)[0] - 1 / 7))
+        return solutions["a"].traffic["global_sums"]
+
+    assert sweeps([0, 1, 2, 3, 4, 5, 5]) == sweeps([0, 1, 2, 3, 4, 5])
 
 
 @pytest.mark.parametrize("seed", [46, 281])

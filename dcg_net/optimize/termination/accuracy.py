@@ -14,7 +14,7 @@ import numpy as np
 from dcg_net.optimize.parameters import Optimality
 from dcg_net.optimize.termination.optimality import Tolerance
 from dcg_net.solvers.reduction import Max, Maxima
-from dcg_net.values.arrays import Vector
+from dcg_net.values.arrays import ROUNDING, Vector
 
 
 class Move(NamedTuple):
@@ -40,7 +40,9 @@ class Move(NamedTuple):
         if self.step[1] <= tolerance.atol:
             return True
         allowed = Optimality.MOVE * tolerance.rtol
-        allowed /= Optimality.DAMPING if self.may_be_damped else 1
+        # Repeated rows damp only their multipliers, and then rounding does not move x.
+        if self.may_be_damped and not 0 < self.blur[0] <= ROUNDING * self.size[0]:
+            allowed /= Optimality.DAMPING
         return all(
             step <= max(allowed * size, blur)
             for size, step, blur in zip(self.size, self.step, self.blur, strict=True)
