@@ -74,6 +74,14 @@ class Optimality:
     """Above this error a later point counts as better, since the worst row says little."""
     MOVE = 10.0
     """x is accurate once a further Newton step would move it by less than so many tolerances."""
+    DAMPING = 1e4
+    """The most that a step is taken to be held back by: the static ρ over the pivoted one."""
+    DAMPED = 1e-3
+    """That is feared once the regularization takes up this share of an irregular right-hand side.
+    One flat direction among n takes up some 1/√n."""
+    UNCERTAIN = 1e-3
+    """Where steps no longer gain, x is a solution only if they move it by less than this share.
+    That is what rounding does at a condition of some 1e13."""
     MENTION = 10.0
     """An uncertainty of x above so many tolerances goes into the message."""
 
@@ -149,7 +157,7 @@ class Guessing:
 
     WARM, COLD, POLISH = 8, 6, 3
     """Guesses from a warm start, from none, and from an interior point. Beyond them the interior
-    point is the quicker way."""
+    point is the quicker way. Its last iterate counts as a warm start, as nothing else is left."""
     GAIN, FEW = 0.5, 20
     """With no start to trust, it goes on only while each guess leaves this share of the changes,
     or ever fewer of a few."""
@@ -319,6 +327,9 @@ class Restoration:
     """ρ."""
     GAIN = 0.9
     """κ_resto: the share of the violation that may be left."""
+    FULL_GAIN = 1e-3
+    """The same where the rows seem to contradict one another, as with IPOPT's
+    expect_infeasible_problem. After less, the method would only run into them again."""
     NO_COST = 2.0**40
     """A user's Hessian always has the cost. With multipliers so much larger, that vanishes."""
     SOLVED = 1e-8
@@ -331,6 +342,8 @@ class Restoration:
     """From a maximum or a saddle of the violation, x is moved by so much, at most so often."""
     STALL_STEPS, STALL_GAIN = 10, 1.01
     """It also begins if over so many steps the violation has stayed within this factor."""
+    STALL_LENGTH = 1.5
+    """Or over steps whose lengths add up to this. One alone might do so by chance."""
     MULTIPLIERS = 1e8
     """Or if their mean is above this, IPOPT's expect_infeasible_problem_ytol."""
 
@@ -345,7 +358,8 @@ class Watch:
     SMALL_ERROR, IDLE_STEPS = 1e-7, 12
     """Below this error, it ends after so many steps that halve nothing."""
     GAIN = 0.9
-    """Once the test is met, a long step counts as a gain if it leaves this share of the error."""
+    """Once the test is met, a step gains if it is this share of the last, or if it is long and
+    leaves this share of the error."""
     FLOOR_STEPS = 2
     """After so many, a gradient may be as large as the rounding of the steepest one."""
     RUNAWAY, RUNAWAY_STEPS, FEASIBLE = 1e9, 5, 1e-6

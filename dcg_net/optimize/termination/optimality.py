@@ -72,6 +72,14 @@ class Report(NamedTuple):
     def error(self) -> float:
         return max(self[1:])
 
+    def repeats(self, earlier: "Report") -> bool:
+        """Whether the cost is the same and the violation no more, but for rounding.
+
+        The other residuals depend on whether noise was excused.
+        """
+        is_same = abs(self.cost - earlier.cost) <= Optimality.NOISE * abs(earlier.cost)
+        return is_same and self.primal <= earlier.primal + Optimality.NOISE
+
 
 class Residuals(NamedTuple):
     """One agent's figures for a `Report`, or after a reduction the swarm's."""
