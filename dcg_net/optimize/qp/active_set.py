@@ -31,7 +31,16 @@ class _Check(NamedTuple):
     changes: Sum[int]
     rounding: Max[float]
     """Of the residual."""
+    dual: Max[float]
+    """The residual at the free variables."""
     is_sparse: Max[bool]
+
+    def is_stuck_since(self, last: "_Check") -> bool:
+        """Whether a solve has left a residual that is more than rounding as it was.
+
+        Then its step is short only because the factors are blind to that direction.
+        """
+        return self.dual > max(Refinement.GAIN * last.dual, Guessing.ROUNDING * self.rounding)
 
 
 class ActiveSet:
@@ -67,6 +76,7 @@ class ActiveSet:
         run, comm, model = self._run, self._comm, self._model
         solves, fewest, was_short, watch = 0, np.inf, False, _Watch()
         earlier: Judged | None = None
+        last: _Check | None = None
         untried: list[Accuracy] | None = None
         if guesses > 0 and not start:
             run.count_step()
@@ -80,7 +90,8 @@ class ActiveSet:
             u, (w, rounding), guess = self._u, await self._multipliers(), self._active
             self._take(u, self._mended(w, rounding))
             changes = int(np.count_nonzero(guess != self._active))
-            check = _Check(changes, largest(rounding), bool(model.matrix.pattern.bordered))
+            dual = largest(self._residual * ~(self._is_row | self._pinned))
+            check = _Check(changes, largest(rounding), dual, bool(model.matrix.pattern.bordered))
             wrong = guess * w < 0
             nodes = np.where(wrong & self._is_row, 0, u), np.where(wrong, 0, w)
             points = [start] if start else []
@@ -92,7 +103,8 @@ class ActiveSet:
             judged = [(p, r.report()) for (p, _), r in zip(measured, swarm, strict=True)]
 
             # Accept a point that meets the conditions, if x no longer moves.
-            is_short = move.is_short(run.tolerance)
+            is_stuck, last = bool(last and solves > 1 and check.is_stuck_since(last)), check
+            is_short = move.is_short(run.tolerance) and not is_stuck
             is_settled, was_short = is_short and (was_short or not check.changes), is_short
             if start:
                 run.record.consider(*(earlier := judged.pop(0)))
