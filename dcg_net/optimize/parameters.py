@@ -333,7 +333,7 @@ class Restoration:
     NO_COST = 2.0**40
     """A user's Hessian always has the cost. With multipliers so much larger, that vanishes."""
     SOLVED = 1e-8
-    """The error at which the violation counts as least."""
+    """The error at which the violation counts as least. The dual one is relative to ρ."""
     CLEAR = 1e3
     """A violation of fewer tolerances than this is no proof of infeasibility."""
     NEGLIGIBLE = 1e-6

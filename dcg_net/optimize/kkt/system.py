@@ -203,7 +203,8 @@ class Solve:
             comm.progress.iterations += 1
             x = _combination(self.rider.x, weights)
         else:
-            block = trusted_block(system.layout.indices, system.block.S)
+            S, shift = system.block.S, system.block.shift
+            block = trusted_block(system.layout.indices, S + np.diag(shift * abs(S.diagonal())))
             block = trusted_rhs(block, _combination(self._s, weights))
             x = await system.shared.iterate(comm, block, goal, limited)
         if x is None:

@@ -122,10 +122,12 @@ class Restorer:
             (height,) = await run.comm.reduce(outer.own_trial(it, values).height)
             if height.theta < enough and outer.course.filter.admits(height.merit(outer.course.mu)):
                 return Outcome.RESTORED
-            if method.here.errors.total(0) <= Restoration.SOLVED:
+            errors = method.here.errors
+            is_stationary = errors.dual <= Restoration.SOLVED * Restoration.PENALTY * errors.scale
+            if is_stationary and max(errors.primal, errors.of_products(0)) <= Restoration.SOLVED:
                 slight = Restoration.NEGLIGIBLE * Restoration.PENALTY
                 return Outcome.LEAST if await method.is_convex(slight) else Outcome.SADDLE
-            if method.lower_mu():
+            if method.lower_mu(counts_dual=not is_stationary):
                 model.zeta = math.sqrt(course.mu)
                 await method.begin()
             run.count_step()
