@@ -91,12 +91,19 @@ def test_a_solve_that_is_stopped_again_and_again_gets_there(kind, seed, max_step
     assert_allclose(whole(parts, plan), central(problem), atol=1e-6 if kind == "feasible" else 1e-4)
 
 
+def stopped_in_the_interior():
+    """The active set alone solves some problems, and which ones may depend on rounding."""
+    for seed in range(20):
+        parts, memories, plan = split_qp(*random_qp("feasible", seed), 3), {}, None
+        while not (plan and plan[min(parts)].converged):
+            plan = optimize(parts, plan, max_steps=2, memories=memories)
+            if all(memory.paused and memory.paused.state for memory in memories.values()):
+                return parts, memories, plan
+    pytest.fail("no problem needed the interior point")
+
+
 def test_a_stopped_solve_is_not_gone_on_with_once_one_agents_limits_have_changed():
-    problem, memories, plan = random_qp("degenerate", 1), {}, None
-    parts = split_qp(*problem, 3)
-    while not (plan and all(memory.paused.state for memory in memories.values())):
-        plan = optimize(parts, plan, max_steps=2, memories=memories)
-        assert plan[min(parts)].status == "max_iterations"
+    parts, memories, plan = stopped_in_the_interior()
     name = min(parts)
     parts[name] = parts[name].with_vectors(lb=-1e3, ub=np.inf)
     for _ in range(20):

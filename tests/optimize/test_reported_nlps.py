@@ -3,7 +3,7 @@
 import casadi
 import numpy as np
 import pytest
-from casadi import exp, tools, vertcat
+from casadi import exp, vertcat
 from numpy.testing import assert_allclose
 
 from dcg_net import InputError
@@ -145,6 +145,8 @@ def _matrix_of_parameters(values):
 
 
 def _structs():
+    # That of CasADi 3.6.5 cannot be imported beside NumPy 2.
+    tools = pytest.importorskip("casadi.tools", exc_type=ImportError)
     w, given = tools.struct_symSX(["u", tools.entry("s", shape=2)]), tools.struct_symSX(["goal"])
     g = tools.struct_SX([tools.entry("sum", expr=w["s", 0] + w["s", 1] - w["u"])])
     model = {"x": w, "p": given, "f": casadi.sumsqr(w["s"] - given["goal"]), "g": g}
