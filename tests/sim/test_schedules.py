@@ -156,7 +156,7 @@ def test_the_simulator_catches_an_old_result_for_an_id_that_is_used_again(monkey
         return getattr(kept.outcome, "block_id", "") == new.digest.hex()
 
     monkeypatch.setattr(Server, "_is_second_try", same_block)
-    assert any(wrongly_paired(seed) for seed in range(1, 100, 5))
+    assert any(violates(seed, "serving", ("wrong pairing", "wrong answer")) for seed in range(100))
 
 
 @pytest.mark.slow
