@@ -5,13 +5,12 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from numbers import Integral
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, overload
-
-import msgpack
+from typing import TYPE_CHECKING, Any, Self, overload
 
 from dcg_net.agent.serving.client_connection import ClientConnection, ConnectionClosed
+from dcg_net.agent.serving.client_requests import as_job_id, pack_plain, problem_fields
 from dcg_net.errors import DcgError, InputError
 from dcg_net.net.address import Address
 from dcg_net.values.names import as_names
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
     from dcg_net.problem.block import Block
     from dcg_net.solvers.result import Result
 
-_RECEIVED = msgpack.packb({"wants": "received"})
+_RECEIVED = pack_plain(wants="received")
 
 
 class Client:
@@ -148,7 +147,7 @@ class Client:
         start = x0 if start is None else start
         with submitting(self, block, job, start, deadline, name, max_steps) as answer:
             if isinstance(answer, dict):
-                self._last_solution = _job_id(job), answer["solution"]
+                self._last_solution = as_job_id(job), answer["solution"]
             return _unwrapped(answer)
 
     def fetch(self, job: str) -> "Result | Solution":
@@ -185,7 +184,7 @@ class Client:
         bool
             Whether any daemon held the job.
         """
-        return bool(self._request("cancel", job=_job_id(job)))
+        return bool(self._request("cancel", job=as_job_id(job)))
 
     def jobs(self) -> list[dict[str, Any]]:
         """List the daemon's running, waiting and recent jobs.
@@ -230,7 +229,7 @@ class Client:
         return dict(self._request("whole" if whole else "status"))
 
     def _request(self, wants: str, **fields: Any) -> Any:
-        with self._asking(wants, lambda _: _plain(wants=wants, **fields)) as answer:
+        with self._asking(wants, lambda _: pack_plain(wants=wants, **fields)) as answer:
             return answer
 
     @contextlib.contextmanager
@@ -290,112 +289,20 @@ def submitting(
 
     `origin` has the `owner` and `base` of a part's file.
     """
-    from dcg_net.net import codec
-    from dcg_net.problem.block import Block
-
-    if not isinstance(problem, Block):
-        fields = _qp_fields(problem, start, max_steps, client._last_solution)
-    elif max_steps is None:
-        fields = _block_fields(problem, start)
-    else:
-        raise InputError("max_steps is for a QP. A block's limit is the daemons' --max-iterations.")
+    fields = problem_fields(problem, start, max_steps, client._last_solution)
     deadline = as_deadline(deadline)
-    request = {"wants": "submit", "job": _job_id(job), "deadline": deadline, "name": name}
+    request = {"wants": "submit", "job": as_job_id(job), "deadline": deadline, "name": name}
     request |= origin
-
-    def content(connection: ClientConnection) -> bytes:
-        is_known, connection.matrices = connection.matrices == fields.matrices, fields.matrices
-        return codec.pack(request | (fields.vectors if is_known else fields.whole()))
-
     # A daemon that is alive answers soon after the deadline.
     timeout = None if deadline is None else min(client._timeout, 2 * deadline + 2)
-    return client._asking("submit", content, timeout)
+    return client._asking("submit", partial(fields.pack, request), timeout)
 
 
 def fetching(client: Client, job: str) -> contextlib.AbstractContextManager[Any]:
-    request = _plain(wants="fetch", job=_job_id(job))
+    request = pack_plain(wants="fetch", job=as_job_id(job))
     return client._asking("fetch", lambda _: request)
-
-
-class _Fields(NamedTuple):
-    """What a request says of its problem."""
-
-    matrices: object
-    """Equal for two problems with the same matrices."""
-    vectors: dict[str, Any]
-    """Enough, if the connection has carried those matrices."""
-    whole: Callable[[], dict[str, Any]]
-
-
-def _block_fields(block: "Block", x0: Any) -> _Fields:
-    from dcg_net.problem.block import matrix_digest
-    from dcg_net.values.arrays import as_vector
-
-    start = {"x0": None if x0 is None else as_vector(x0, "x0")}
-    matrix = matrix_digest(block), block.name, block.size, type(block.S)
-    return _Fields(matrix, start | {"s": block.s}, lambda: start | {"block": block})
-
-
-def _qp_fields(
-    qp: Any,
-    start: Any,
-    max_steps: int | None,
-    last: "tuple[str, Solution] | None",
-) -> _Fields:
-    from dcg_net.agent.serving.qp_request import (
-        pack_start,
-        pack_structure,
-        pack_vectors,
-        structure_key,
-    )
-    from dcg_net.optimize.problems.part import Part
-    from dcg_net.optimize.problems.qp import QP
-    from dcg_net.values.arrays import as_whole
-
-    if not isinstance(qp, Part):
-        raise InputError(f"submit takes a Block or a QP, not a {type(qp).__name__}.")
-    if not isinstance(qp, QP):
-        raise InputError(
-            "An NLP cannot be submitted, since its functions are code and a daemon runs none that "
-            "it receives. Call solve_nlp on an Agent in your own program."
-        )
-    fields: dict[str, Any] = {"vectors": pack_vectors(qp)}
-    if max_steps is not None:
-        fields["max_steps"] = as_whole(max_steps, "max_steps", 0, 2**31)
-    if isinstance(start, str | Integral):
-        fields["start_job"] = _job_id(start)
-    elif start is not None:
-        fields["start"] = pack_start(start)
-
-    def whole() -> dict[str, Any]:
-        """The connection may be new because the daemon has restarted, and lost the earlier job."""
-        copy = {"start": pack_start(last[1])} if last and last[0] == fields.get("start_job") else {}
-        return fields | copy | {"structure": pack_structure(qp)}
-
-    return _Fields(structure_key(qp), fields, whole)
 
 
 def _unwrapped(answer: Any) -> "Result | Solution":
     """A QP's solution comes with the other fields of its `PartResult`."""
     return answer["solution"] if isinstance(answer, dict) else answer  # type: ignore[no-any-return]
-
-
-def _plain(**request: Any) -> bytes:
-    return msgpack.packb(request, unicode_errors="surrogateescape")  # type: ignore[no-any-return]
-
-
-_MAX_ID_CHARACTERS = 8192
-"""Room for any path as an id. A daemon keeps the ids of its recent jobs whole."""
-
-
-def _job_id(job: Any) -> str:
-    if isinstance(job, str) and len(job) > _MAX_ID_CHARACTERS:
-        raise InputError(
-            f"A job's id has up to {_MAX_ID_CHARACTERS:,} characters, and this one has "
-            f"{len(job):,}. Use a shorter one."
-        )
-    if isinstance(job, str | Integral):
-        with contextlib.suppress(UnicodeError):
-            # As the daemon will read it, so that it comes back the same.
-            return str(job).encode(errors="surrogateescape").decode(errors="surrogateescape")
-    raise InputError(f"A job's id is text, such as 'step-17', not {job!r:.40}.")
