@@ -22,6 +22,9 @@ class InputError(DcgError, ValueError):
     The message names the file or agent, the cause and the remedy. It is also a `ValueError`.
     """
 
+    announced: bool = False
+    """For dcg-net's own use: whether the whole swarm was told of this error."""
+
 
 class SwarmError(DcgError):
     """The swarm did not form, an agent is lost or did not come, or another cancelled the call.

@@ -180,7 +180,7 @@ def withdrawal(name: str, why: str | Exception, progressed: bool) -> Stop:
 
 def is_anothers(error: InputError, name: str) -> bool:
     """Whether the swarm was told of this error, and it is not the fault of that agent alone."""
-    return hasattr(error, "announced") and not str(error).startswith(f"{name}: ")
+    return error.announced and not str(error).startswith(f"{name}: ")
 
 
 def job_error(membership: Membership, key: Key, stop: Stop, late: bool) -> DcgError:
@@ -195,8 +195,10 @@ def job_error(membership: Membership, key: Key, stop: Stop, late: bool) -> DcgEr
 
 
 def as_error(stop: Stop) -> DcgError:
+    """Return the error that a job raises when `stop` ends it."""
     if stop.status == "bad_input":
-        vars(error := InputError(stop.message))["announced"] = True
+        error = InputError(stop.message)
+        error.announced = True
         return error
     return SwarmError(stop.message, stop.status, stop.missing)
 
