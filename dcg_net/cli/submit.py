@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -10,7 +11,7 @@ import typer
 from dcg_net.agent.serving.client import Client, fetching, submitting
 from dcg_net.cli import options as o
 from dcg_net.cli.render import exit_with, reporting_failure, show_solution
-from dcg_net.errors import InputError, SwarmError
+from dcg_net.errors import DcgError, InputError, SwarmError
 
 
 class _Loaded(NamedTuple):
@@ -93,18 +94,28 @@ def fetch(
 
     Example: dcg-net fetch --to 127.0.0.1:7001 --job step-17 --out x-north.npz
     """
-    from dcg_net.agent.results import PART_SUFFIXES, write_part
+    from dcg_net.agent.results import PART_SUFFIXES
     from dcg_net.files.output import check_writable
 
     if out:
         check_writable(out, suffixes=PART_SUFFIXES)
-    try:
-        with Client(to, tls, timeout=timeout) as client:
-            _deliver(fetching(client, job), out, json)
-    except SwarmError as error:
-        if out and error.result:
-            write_part(out, error.result)
-        raise
+    with Client(to, tls, timeout=timeout) as client:
+        save_failure = partial(_save_failure, out, job) if out else None
+        _deliver(fetching(client, job, save_failure), out, json)
+
+
+def _save_failure(out: Path, job: str, error: DcgError) -> None:
+    """Write a failed job's file. A linear job's error has its last iterate, and a QP's has none."""
+    from dcg_net.agent.results import write_part
+
+    if not isinstance(error, SwarmError):
+        return
+    if error.result:
+        write_part(out, error.result)
+    else:
+        from dcg_net.agent.part_results import PartResult, write_part_result
+
+        write_part_result(out, PartResult.of_failure(error, job=job))
 
 
 def _load_block(path: Path, x0: Path | None, job: str) -> _Loaded:

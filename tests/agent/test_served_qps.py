@@ -4,6 +4,7 @@ import asyncio
 import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -11,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dcg_net import Client, InputError, SwarmError
+from dcg_net.agent.part_results import read_part_result
 from dcg_net.agent.serving import recent
 from dcg_net.agent.serving.client import submitting
 from dcg_net.agent.serving.client_connection import ClientConnection
@@ -224,6 +226,32 @@ async def test_parts_are_submitted_fetched_and_collected_by_the_commands(serving
     assert "This part is a0's, but the daemon is a1" in submit(0, "astray", to=1).stderr
     assert submit(0, "late", "--deadline", 0.05, "--out", results / "a0.npz").returncode == 3
     assert "job late" in run("collect", results).stderr
+
+
+async def test_fetch_saves_a_failure_so_that_an_older_result_cannot_pass_for_it(cli, serving):
+    swarm = serving(2)
+    Path("x").mkdir()
+
+    def fetch(k, job, code, out=None):
+        where = "--to", swarm[k].address, "--job", job, "--out", out or f"x/a{k}.npz"
+        cli.run("fetch", *where, code=code)
+
+    await outcomes(handed(swarm, "monday", [COAL, GAS]))
+    fetch(0, "monday", code=0)
+    fetch(1, "monday", code=0)
+    (error,) = await outcomes([hand(swarm[0], "tuesday", COAL, deadline=0.05)])
+
+    fetch(0, "tuesday", code=3, out="alone.npz")
+    saved = read_part_result("alone.npz")
+    assert (saved.job, saved.solution.status) == ("tuesday", "incomplete_swarm")
+    assert saved.solution.message == str(error)
+    fetch(0, "tuesday", code=3)
+    assert "job tuesday came later and failed" in cli.refusal("collect", "x")
+
+    fetch(0, "unknown", code=2, out="none.npz")
+    swarm[0].stop()
+    fetch(0, "tuesday", code=3, out="none.npz")  # silence says nothing of the job
+    assert not Path("none.npz").exists()
 
 
 @pytest.mark.parametrize(

@@ -234,7 +234,11 @@ class Client:
 
     @contextlib.contextmanager
     def _asking(
-        self, wants: str, content: Callable[[ClientConnection], bytes], timeout: float | None = None
+        self,
+        wants: str,
+        content: Callable[[ClientConnection], bytes],
+        timeout: float | None = None,
+        on_failure: Callable[[DcgError], object] | None = None,
     ) -> Iterator[Any]:
         """Yields the answer. A result counts as received once the `with` block has ended well."""
         idle = self._idle
@@ -242,6 +246,8 @@ class Client:
         try:
             if isinstance(answer, DcgError):
                 connection.matrices = None
+                if on_failure:
+                    on_failure(answer)
             else:
                 yield answer
             if wants in ("submit", "fetch"):
@@ -298,9 +304,16 @@ def submitting(
     return client._asking("submit", partial(fields.pack, request), timeout)
 
 
-def fetching(client: Client, job: str) -> contextlib.AbstractContextManager[Any]:
+def fetching(
+    client: Client, job: str, on_failure: Callable[[DcgError], object] | None = None
+) -> contextlib.AbstractContextManager[Any]:
+    """Ask for a job's outcome again.
+
+    `on_failure` gets an error that the daemon answers with, before it is raised. It does not get
+    one of the connection, which says nothing of the job.
+    """
     request = pack_plain(wants="fetch", job=as_job_id(job))
-    return client._asking("fetch", lambda _: request)
+    return client._asking("fetch", lambda _: request, on_failure=on_failure)
 
 
 def _unwrapped(answer: Any) -> "Result | Solution":
