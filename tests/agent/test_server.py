@@ -54,6 +54,35 @@ def loses_its_result(daemon, job, block):
     return in_thread(submit)
 
 
+async def test_a_job_that_another_daemon_is_just_ending_is_listed_once(serving, monkeypatch):
+    swarm, blocks = serving(2), chain(2)
+    slow, ends = swarm[1], []
+    bulletins = slow.node.membership.bulletins
+    end_job, answer = slow.server._done, bulletins.answer
+
+    def answer_and_then_end_the_job(*census):
+        answer(*census)
+        if ends:
+            slow.loop.call_soon(end_job, *ends.pop())
+
+    monkeypatch.setattr(slow.server, "_done", lambda *arguments: ends.append(arguments))
+    monkeypatch.setattr(bulletins, "answer", answer_and_then_end_the_job)
+    first, second = handed(swarm, "job", blocks)
+    await first
+    await eventually(lambda: ends)
+    assert [row["state"] for row in await ask(swarm[0], "jobs")] == ["finished"]
+    await second
+
+
+async def test_an_id_that_waits_anew_elsewhere_is_listed_beside_its_old_result(serving):
+    swarm, blocks = serving(2), chain(2)
+    assert await solved(swarm, "job", blocks)
+    again = hand(swarm[1], "job", blocks[1])
+    await eventually(lambda: swarm[1].server._pending)
+    assert [row["state"] for row in await ask(swarm[0], "jobs")] == ["waiting", "finished"]
+    await outcomes([again, hand(swarm[0], "job", blocks[0])])
+
+
 async def test_every_daemon_lists_the_jobs_and_who_is_awaited(serving):
     swarm, blocks = serving(3), chain(3)
     assert await solved(swarm, "done", blocks)

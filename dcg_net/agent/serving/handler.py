@@ -12,6 +12,7 @@ from typing import Any
 
 from dcg_net.agent.jobs.job import Call
 from dcg_net.agent.serving.host import Host
+from dcg_net.agent.serving.overview import update_bulletins
 from dcg_net.agent.serving.recent import FinishedJob
 from dcg_net.agent.serving.requests import RequestReader
 from dcg_net.agent.serving.server import Server
@@ -168,7 +169,7 @@ class Session:
         elif server is None or (wants == "submit" and self._handler.objection_to_jobs()):
             raise InputError(f"{node.settings.name} refuses: {self._handler.objection_to_jobs()}.")
         elif wants == "jobs":
-            node.membership.census(lambda _: self._answer(server.jobs()))
+            update_bulletins(node.membership, server.recent, lambda: self._answer(server.jobs()))
         elif wants == "regroup":
             without = as_names(request.get("without"), "without")
             outcome = node.regroup.begin(Call(), without, summons=True)

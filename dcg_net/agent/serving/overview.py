@@ -1,11 +1,12 @@
 """Who holds which job, going by the daemons' bulletins."""
 
+from collections.abc import Callable, Collection
 from typing import Any
 
 from dcg_net.agent.jobs.absence import in_seconds, incomplete
 from dcg_net.agent.membership.membership import Membership
 from dcg_net.agent.serving.recent import RecentJobs
-from dcg_net.agent.serving.submission import Submission
+from dcg_net.agent.serving.submission import Submission, key_of
 from dcg_net.errors import DcgError, SwarmError
 from dcg_net.net.messages import Stop
 from dcg_net.solvers.result import Result
@@ -40,6 +41,25 @@ def lateness(membership: Membership, job: Submission, seconds: float, limit: str
         f"{listing(names)} did not get job {job.label} within {in_seconds(seconds)}; {remedy}.",
         names,
     )
+
+
+def update_bulletins(membership: Membership, recent: RecentJobs, done: Callable[[], None]) -> None:
+    """Call `done` once the bulletins are fit for `describe_jobs`.
+
+    A job ends at each daemon at a slightly different time. So if another daemon still holds one
+    that has ended here, a second census tells whether it was just ending or its id is used again.
+    """
+
+    def check(answers: Collection[str]) -> None:
+        ended = {key_of(kept.id).call for kept in recent}
+        is_in_doubt = any(ended.intersection(b.jobs) for b in membership.other_bulletins())
+        # A census that lacks a member has waited for it, and the next would wait as long.
+        if is_in_doubt and len(answers) == len(membership.roster.members):
+            membership.census(lambda _: done())
+        else:
+            done()
+
+    membership.census(check)
 
 
 def describe_jobs(
