@@ -4,6 +4,7 @@ python carts.py INDEX COUNT LISTEN [JOIN ...]
 """
 
 import asyncio
+import ctypes
 import gc
 import json
 import sys
@@ -34,8 +35,33 @@ async def obey(i, carts, listen, *join):
             print(json.dumps(answer, default=np.ndarray.tolist), flush=True)
 
 
+class _Mallinfo2(ctypes.Structure):
+    _NAMES = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
+    _fields_ = [(name, ctypes.c_size_t) for name in _NAMES.split()]
+
+
+_mallinfo2 = getattr(ctypes.CDLL(None), "mallinfo2", None)
+
+
+def allocated_bytes():
+    """What malloc has handed out and not got back, in all threads. Without glibc this is 0."""
+    if _mallinfo2 is None:
+        return 0
+    _mallinfo2.restype = _Mallinfo2
+    info = _mallinfo2()
+    return info.uordblks + info.hblkhd
+
+
+def memory_in_use():
+    """Returns the resident bytes, the allocated bytes, Python's small blocks, and the threads."""
+    gc.collect()
+    process = psutil.Process()
+    resident, threads = process.memory_info().rss, process.num_threads()
+    return [resident, allocated_bytes(), sys.getallocatedblocks(), threads]
+
+
 async def endure(agent, i, carts, marks, deadline):
-    """Returns the bytes and Python's blocks of memory at each mark, and the samples at a limit.
+    """Returns the `memory_in_use` at each mark, and the number of samples at a limit.
 
     The plant follows the plan, but for noise and pushes that keep the active set changing.
     """
@@ -47,8 +73,7 @@ async def endure(agent, i, carts, marks, deadline):
         limited += bool(np.isclose(abs(plan.u[0]), pendulums.MAX_FORCE))
         state = plan.states[1] + random.normal(0, 0.003, 4) + pendulums.push(i, carts, sample % 50)
         if sample in marks:
-            gc.collect()
-            memory.append([psutil.Process().memory_info().rss, sys.getallocatedblocks()])
+            memory.append(memory_in_use())
     return memory, limited
 
 

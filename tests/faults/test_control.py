@@ -137,13 +137,19 @@ def test_the_others_go_on_while_a_controller_stalls_dies_and_returns(row, victim
 
 
 def test_two_thousand_samples_leave_memory_flat():
-    """A leak shows in every stretch of samples. A single step of the allocator does not."""
+    """The strict bounds are on what is allocated, which varies by some 20 kB.
+
+    Resident memory also has freed pages that the allocators keep, and swings thirty times as far.
+    Its bounds are for a leak that bypasses malloc, which would show in every stretch of samples.
+    """
     samples, stretch = 2000, 200
     marks = list(range(stretch, stretch + samples + 1, stretch))
     common = {"carts": CARTS, "marks": marks, "deadline": WAIT}
     results = launch(carts.endure, {f"cart{i}": {"i": i} | common for i in range(CARTS)})
     for memory, _ in results.values():
-        resident, blocks = np.transpose(memory)
+        resident, allocated, blocks, threads = np.transpose(memory)
+        assert allocated[-1] - allocated[0] < 32 * samples, allocated  # malloc's least chunk
+        assert threads[-1] <= threads[0], threads
         assert np.median(np.diff(resident)) < 300 * stretch, resident  # half a plan's states
         assert resident[-1] < 1.03 * resident[0], resident
         assert blocks[-1] - blocks[0] < samples / 2, blocks  # not one object a sample
