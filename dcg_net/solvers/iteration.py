@@ -44,7 +44,8 @@ class Iteration:
             await rebuild_private(net, setup.S, s_local, x0)
         self._s_local, self._x0 = s_local, x0
         task.progress.resume(x0, max(facts.furthest, 0))
-        # With no preconditioner, an agent tells nobody its diagonal.
+        # Residuals are judged row by row only with a preconditioner, since that needs S's
+        # diagonal, which an agent otherwise tells nobody.
         preconditioned = task.options.method == "cg" and setup.name != "none"
         by_rows = preconditioned and facts.affordable != Affordable.none
         guess = tree.guess if tree else None

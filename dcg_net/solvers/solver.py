@@ -1,7 +1,12 @@
 """One agent's side of a solve: choosing the set-up, and keeping it from solve to solve.
 
 A caller takes `matrix_info`, reduces `facts` over the swarm, and calls `solve` with the result.
-What depends on s is in `iteration.py`.
+That has these phases, of which all but the first are in `iteration.py`, since they depend on s:
+
+    _prepare    factors S along the tree, or else builds a preconditioner or ADMM's factor
+    start       agrees on x₀, and measures its residual
+    refine      with a tree, does iterative refinement; if that falls short, Schwarz is built
+    finish      runs CG or ADMM until the stopping test is met, and gives the verdict
 """
 
 from collections.abc import Callable

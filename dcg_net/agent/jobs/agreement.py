@@ -3,7 +3,11 @@
 One reduction goes up the tree and down again, so all agents see the same numbers and draw the same
 conclusion: that they are at the same job, with the same options, and after a fault with the same
 blocks. That they have the same members follows from the tag on the frames. Only when something
-differs do they gather a row from each other, to say who and what.
+differs do they gather a row from each other, to say who and what:
+
+    The keys differ       those behind catch up or raise `Behind`, and the rest reduce again
+    A block has changed   its agent raises `Refused`, and the rest reduce again
+    The terms differ      all raise `Disagreement`
 """
 
 from collections import Counter
@@ -56,9 +60,11 @@ class Agreement:
 
     key: Key
     terms: str
+    """The kind of call and its options, which must be the same at all agents."""
     inputs: list[int] | None = None
     """From when the job began: the sum of all agents' digests, plain and weighted by rank."""
     refused: set[str] = field(default_factory=set)
+    """The agents that came back changed since the last agreement."""
 
     async def reach(
         self,

@@ -6,6 +6,8 @@
     _interrupt  aborts the attempt when its epoch ends; the next `Ready` leads to `_advance` again
     _finish     returns the answer, or `_fail` raises the error
 
+A call has one or more jobs. An epoch lasts as long as its channel: a lost link begins the next.
+
 Membership's events come in by `_handle`. To end a job early, as the timekeeper does, `stop_all`
 floods a `Stop`, which comes back as an event here too. `job.py` has the table of stages.
 """
@@ -73,6 +75,7 @@ class Conductor:
         job = self.job = Job(call, work, agreement, clock, self._loop.create_future(), held)
         self._meter.start(job)
         after_success, self.finished = self.finished, False
+        # Each of the next steps may end the job, which clears `self.job`.
         if held:
             self._handle(events.Finished(membership.last_finished))
         if self.job:
@@ -151,7 +154,7 @@ class Conductor:
         self.retract()
 
     def retract(self) -> None:
-        """Put the present job aside, here alone. The others wait on for it."""
+        """Drop the present job at this agent only. The others go on waiting for it."""
         if job := self.job:
             self._end(job, None)
             job.outcome.cancel()

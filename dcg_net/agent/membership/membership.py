@@ -1,6 +1,7 @@
 """Membership as the rest of the agent sees it: what can be asked of it, and told to it.
 
-Its own news comes back as `events`. Jobs use only these methods, and read the `roster`.
+This is a facade with no loop of its own: links drive `link_handler`, and timers drive `paxos`. Its
+news comes back as `events`. Jobs use only these methods, and read the `roster`.
 """
 
 import asyncio

@@ -1,8 +1,9 @@
 """How the members decide the next view: one run of single-decree Paxos for each.
 
-Every member is an acceptor, and any that calls `regroup` may lead. A `Ballot` floods the swarm over
-whatever links there are, and each `Vote` comes back the way that it went. The leader floods its
-ballot again at every tick, with a higher serial, so lost messages need no other retry.
+A *view* is a numbered list of the members. Every member is an acceptor, and any that calls
+`regroup` may lead. A `Ballot` floods the swarm over whatever links there are, and each `Vote` comes
+back the way that it went. A ballot's `rank` is its ballot number. The leader floods it again at
+every tick, with a higher `serial`, so lost messages need no other retry.
 
     Phase          Message                                      Method
     1a prepare     a Ballot with a new rank and no proposal     lead_if_needed
@@ -17,7 +18,8 @@ things differ from the textbook:
 - The leader proposes only once every member that is to stay *attends*, which is to wait between
   two jobs until the ballot is over.
 - Nothing is stored, so a restarted daemon may have forgotten a vote. It counts toward a quorum
-  only once it has settled, or if all members take part.
+  only once it has *settled*, which is to have begun a job with the whole swarm or seen it regroup,
+  or if all members take part.
 """
 
 import asyncio
@@ -232,7 +234,7 @@ class Paxos:
         """Repeat or give up this agent's own ballot, or notice that another's leader is gone."""
         self._timer, now = None, self._loop.time()
         if lead := self._lead:
-            if self._is_hopeless(lead, now):
+            if self._must_refuse(lead, now):
                 self._close(refused=True)
             else:
                 self._flood(lead, **self._attendance(lead))
@@ -307,7 +309,10 @@ class Paxos:
         return View._make(max(accepted, key=lambda pair: pair[0] or ())[1])
 
     def _counted(self, some: Iterable[Vote], votes: Iterable[Vote]) -> set[str]:
-        """Return the voters among `some` that cannot have forgotten an earlier vote."""
+        """Return the voters among `some` that cannot have forgotten an earlier vote.
+
+        Those have settled, or are in the first view and not known to any voter to have restarted.
+        """
         restarted = {name for vote in votes for name in vote.restarted}
         return {v.name for v in some if v.settled or not (v.view or v.name in restarted)}
 
@@ -331,7 +336,7 @@ class Paxos:
         at_job = any(vote.at_job for vote in votes)
         return {key: tuple(sorted(value)) for key, value in found.items()} | {"at_job": at_job}
 
-    def _is_hopeless(self, lead: _Leadership, now: float) -> bool:
+    def _must_refuse(self, lead: _Leadership, now: float) -> bool:
         """Say whether to refuse the regroup, for lack of a quorum or of a member that is to stay.
 
         An owner's call waits for such a member, as a job does. A client's request does not.
@@ -341,6 +346,7 @@ class Paxos:
         if lead.ballot.proposal:
             return False
         if now - lead.since < self._quiet_seconds or (awaited and not lead.ballot.summons):
+            # While it still waits, it gives up only if all that it waits for have said goodbye.
             return bool(awaited) and awaited <= _gone(votes)
         return not (awaited.isdisjoint(found["silent"]) and self._is_quorum(votes, votes))
 

@@ -3,6 +3,15 @@
 Paxos decides a view. It then spreads by itself, since each agent sends its view on every link
 before anything that rests on it. So it also finds a member that has restarted, and one that was
 dropped while it was cut off.
+
+    Message        Meaning                                       Method
+    Knock          an outsider asks to be admitted               PendingJoins.hear
+    Welcome        a member's answer to a knock                  _hear_welcome
+    Ballot, Vote   Paxos, on links between members only          Paxos.on_ballot, on_vote
+    Decision       the sender's view, installed here if newer    _hear_view, _install
+
+`roster.agents` is the number of members, and is 0 while this agent is an outsider. A link is
+`outside` while its peer is no member, and then carries no gossip.
 """
 
 from dcg_net.agent.membership.bulletins import CENSUS_SECONDS
@@ -19,6 +28,9 @@ from dcg_net.net.messages import Ballot, Decision, Knock, Member, Message, View,
 from dcg_net.values.names import listing
 
 _GONE = (Standing.FAILED, Standing.LEAVING, Standing.CLOSED)
+
+_STALLED_FLOODS = 5
+"""After so many floods, a ballot has stalled if the same members are silent twice in a row."""
 
 
 class Regrouping:
@@ -47,6 +59,7 @@ class Regrouping:
         self._confirmed = 0
         """The highest view that a member in it is known to have."""
         self._silent: tuple[str, ...] = ()
+        """The members that the last flood of a ballot named as silent."""
         state.listeners.append(self._catch_up)  # the first, so that it acts before any job does
 
     @property
@@ -148,7 +161,7 @@ class Regrouping:
             raise ProtocolError("a view whose names are not in order")
         if link.name in view.names:
             self._confirmed = max(self._confirmed, view.number)
-        if not roster.agents:
+        if not roster.agents:  # an outsider installs only a view that admits it
             link.outside = link.name not in view.names
             if self.join_request.is_among(view.admitted):
                 self._install(view)
@@ -156,7 +169,8 @@ class Regrouping:
                 self.join_request.names = view.names
         elif view.number > roster.number:
             vouched = link.name in roster.names or (accepted and accepted[1] == view)
-            # All whom it knew may have left, and one of its ways in be a later member's by now.
+            # A stranger is believed too if this agent dialed it and is named as a former member.
+            # All the members that it knew may have left, and a later one taken over an address.
             sought = link.connection.dialed and roster.own.name in view.former
             if roster.settled and not (vouched or sought):
                 raise ProtocolError("a view that no member has vouched for")
@@ -185,6 +199,8 @@ class Regrouping:
         roster, paxos = self._roster, self.paxos
         if self._state.standing in _GONE:
             return
+
+        # 1. Send the view, before any message that rests on it.
         self._gossip.flush()
         frame = Decision(view=view).frame()
         for link in self._links.values():
@@ -194,12 +210,16 @@ class Regrouping:
         if roster.own.name not in view.names:
             self._step_outside(view)
             return
+
+        # 2. Note what changes, while the roster and Paxos are still in the old view.
         entered, attended = not roster.agents, paxos.attended
         admitted = entered and self.join_request.is_among(view.admitted)
         changed = entered or view.changed != roster.present_view().changed
         # Where no earlier member stays, only the newcomers can miss those that went.
         before = self.join_request.names if len(view.admitted) == len(view.names) else ()
         removed = sorted({*roster.names, *before}.difference(view.names))
+
+        # 3. Switch to the new view.
         roster.settled |= admitted or bool(paxos.accepted and paxos.accepted[1] == view)
         roster.install(view)
         paxos.begin_view()
@@ -207,6 +227,8 @@ class Regrouping:
         self._state.take_up_view(changed or bool(removed), bool(removed) or not attended)
         others = (Member._make(entry) for entry in view.admitted if entry[0] != roster.own.name)
         self._gossip.spread(roster.merge(others))
+
+        # 4. Tell the listeners, and then open the newcomers' links to gossip.
         if changed:
             self._log.info("The members are now %s", listing(view.names))
         self._state.refresh()
@@ -243,16 +265,17 @@ class Regrouping:
 
     def _emit(self, event: Event) -> None:
         if isinstance(event, Ballot):
-            self._seek(event)
+            self._dial_silent_member(event)
         self._state.emit(event)
 
-    def _seek(self, ballot: Ballot) -> None:
-        """Dial one silent member, in case a dead one was the only tie to it.
+    def _dial_silent_member(self, ballot: Ballot) -> None:
+        """Dial one silent member, in case a dead one was the only link to it.
 
         This is not done in a swarm that is merely slow, as every further link carries every flood.
         """
         roster, sought = self._roster, self._state.neighborhood.sought
-        stalled, self._silent = ballot.serial > 5 and ballot.silent == self._silent, ballot.silent
+        stalled = ballot.serial > _STALLED_FLOODS and ballot.silent == self._silent
+        self._silent = ballot.silent
         asking = ballot.silent and not (ballot.over or ballot.proposal)
         if asking and (stalled or self._state.out_of_reach()):
             turn = roster.names.index(roster.own.name) + ballot.serial // 2

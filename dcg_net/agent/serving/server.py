@@ -1,9 +1,15 @@
 """A daemon that stays up, and solves each submitted job once every agent has it.
 
-A daemon takes its newest job straight to the agreement, which is all that it takes while jobs come
-one at a time. Those that have to wait show in its bulletin. Among the jobs that all hold, each
-daemon picks the one with the highest number, so all come to pick the same, in whatever order the
-jobs arrived. A pick is only a guess: the agreement decides.
+There is no leader. Each daemon floods a *bulletin* of the jobs that it holds, and picks by itself:
+
+    submit      queues the job, or answers a repeated submit with the result that was kept
+    _pick       takes the highest key that all daemons hold, or else guesses its newest job
+    _start      hands the pick to the conductor, whose agreement tells if all picked the same
+    _done       picks again if they did not; otherwise `_conclude` answers the clients
+
+So all come to pick the same job, in whatever order the jobs arrived. While they come one at a time
+the guess is right, and no bulletin is sent. A *census* brings all bulletins up to date. A job is an
+*orphan* at a daemon where no client waits for it, and ends once it is one everywhere.
 """
 
 import asyncio
@@ -69,7 +75,7 @@ class Server:
     # What clients ask for.
 
     def submit(self, new: Submission, listener: Listener) -> Callable[[], None]:
-        """Returns what to call if the client goes away before `listener` has the outcome."""
+        """Queue a job. Return what to call if its client goes before `listener` has the outcome."""
         self._check_owner(new)
         kept = self.recent.get(new.id)
         if new.key.call in self._pending or not (kept and self._is_second_try(new, kept)):
@@ -160,7 +166,7 @@ class Server:
             self._membership.census(end)
 
     def jobs(self) -> list[dict[str, Any]]:
-        """As up to date as the bulletins are."""
+        """List the swarm's jobs, as far as the bulletins tell."""
         job = self._node.jobs.job
         running = self._current if job and job.has_begun else None
         pending = list(self._pending.values())
@@ -173,9 +179,9 @@ class Server:
         return {b.name: option_difference(b.terms, own) or "the defaults" for b in others}
 
     def _is_second_try(self, new: Submission, kept: FinishedJob) -> bool:
-        """An id may be used again, even with the same block here and other blocks elsewhere.
+        """Say whether `kept` is the result of the same block, and has never reached a client.
 
-        So an earlier result is the answer only if it has never reached a client.
+        An id may be used again, even with the same block here and other blocks elsewhere.
         """
         if kept.claimed or isinstance(kept.outcome, DcgError):
             return False
@@ -202,6 +208,7 @@ class Server:
     # The queue.
 
     def _pick(self) -> None:
+        """Choose the job to try. The current one gives way only while it waits for the others."""
         current, running = self._current, self._node.jobs.job
         if self._next_pick or self._ended.done():
             return
@@ -235,6 +242,7 @@ class Server:
         outcome.add_done_callback(partial(self._done, job))
 
     def _put_back(self) -> None:
+        """Take the current job from the conductor, and leave it in the queue."""
         if job := self._current:
             job.begun, self._current = self._has_begun(job), None
             self._node.jobs.retract()
@@ -249,7 +257,7 @@ class Server:
         self.regroups.attend()
         if self._pending.get(job.key.call) is not job:
             return
-        if isinstance(error, Behind):
+        if isinstance(error, Behind):  # the others picked another job
             job.contested = True
             self._timeouts.set(job, self._loop.time() if job.begun else job.since)
             self._post(0)
@@ -259,6 +267,7 @@ class Server:
             self._conclude(job, error or job.part_result or outcome.result())
 
     def _has_begun(self, job: Submission) -> bool:
+        """Say whether all daemons have ever agreed on the job, and remember if so."""
         running = self._node.jobs.job
         if job is self._current and (running is None or running.has_begun):
             job.begun = True
@@ -305,12 +314,12 @@ class Server:
     # Jobs that end without being solved.
 
     def _is_overdue(self, job: Submission, timed: bool) -> bool:
-        """The job that is being tried has a clock of its own, which sees to its deadline too."""
+        """Say whether a timeout ends the job here. The conductor times the one that it tries."""
         tried = job is self._current and (timed or self._has_begun(job))
         return self._pending.get(job.key.call) is job and not (tried or job.dormant)
 
     def _fail_jobs(self, reason: Reason) -> None:
-        """But for one whose outcome is on its way."""
+        """Fail each job for which `reason` has an error, unless its outcome is on its way."""
         for job in list(self._pending.values()):
             if (job is not self._current or self._node.jobs.job) and (error := reason(job)):
                 self._conclude(job, error)
@@ -323,7 +332,7 @@ class Server:
                 self._node.jobs.stop_all(stop, job.key)
 
     def _refuse_misaddressed(self) -> None:
-        """A block's owner may have joined only after the block was taken."""
+        """Check the owners again, since one may have joined after its block was queued."""
         for job in list(self._pending.values()):
             try:
                 self._check_owner(job)
