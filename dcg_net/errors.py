@@ -20,10 +20,15 @@ class InputError(DcgError, ValueError):
     """A block, file or option is unusable, here or at another agent.
 
     The message names the file or agent, the cause and the remedy. It is also a `ValueError`.
+
+    Attributes
+    ----------
+    announced : bool
+        Whether this came as the swarm's reason for ending a call, and not from a check made here.
+        It is False once the error has passed through a `Client` or a launcher.
     """
 
-    announced: bool = False
-    """For dcg-net's own use: whether the whole swarm was told of this error."""
+    announced = False
 
 
 class SwarmError(DcgError):
