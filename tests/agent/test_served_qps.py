@@ -2,9 +2,9 @@
 
 import asyncio
 import json
+import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -230,7 +230,7 @@ async def test_parts_are_submitted_fetched_and_collected_by_the_commands(serving
 
 async def test_fetch_saves_a_failure_so_that_an_older_result_cannot_pass_for_it(cli, serving):
     swarm = serving(2)
-    Path("x").mkdir()
+    os.mkdir("x")
 
     def fetch(k, job, code, out=None):
         where = "--to", swarm[k].address, "--job", job, "--out", out or f"x/a{k}.npz"
@@ -251,7 +251,7 @@ async def test_fetch_saves_a_failure_so_that_an_older_result_cannot_pass_for_it(
     fetch(0, "unknown", code=2, out="none.npz")
     swarm[0].stop()
     fetch(0, "tuesday", code=3, out="none.npz")  # silence says nothing of the job
-    assert not Path("none.npz").exists()
+    assert "none.npz" not in os.listdir()
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ _mallinfo2 = getattr(ctypes.CDLL(None), "mallinfo2", None)
 
 
 def allocated_bytes():
-    """What malloc has handed out and not got back, in all threads. Without glibc this is 0."""
+    """What malloc has handed out and not got back, in all threads. It is 0 without glibc 2.33."""
     if _mallinfo2 is None:
         return 0
     _mallinfo2.restype = _Mallinfo2
