@@ -24,7 +24,7 @@ class Conflict(NamedTuple):
     """This agent's constraints in it, by argument and position."""
 
 
-class Ended(Exception):
+class Terminated(Exception):
     """Raised by all agents at the same point: there will be no further step."""
 
     def __init__(
@@ -88,7 +88,7 @@ class Communicator:
 
     def check_time(self) -> None:
         if self.late:
-            raise Ended("deadline", "The deadline came first. Pass this as start to go on.")
+            raise Terminated("deadline", "The deadline came first. Pass this as start to go on.")
 
     async def add_up(self, links: Links, *vectors: Vector) -> None:
         """Add each vector's linked entries up over their holders, in place."""
@@ -110,4 +110,4 @@ class Communicator:
 
     async def local(self, task: Callable[[], T], entries: int, lane: Lane = "set-up") -> T:
         """Run a task on so many matrix entries, beside the event loop if it is a long one."""
-        return task() if entries <= Factorization.LONG else await self.net.offload(task, lane)
+        return task() if entries <= Factorization.LONG_TASK else await self.net.offload(task, lane)

@@ -7,17 +7,17 @@ scaled units, where typical entries are near 1.
 
 
 class Factorization:
-    LONG = 20_000
+    LONG_TASK = 20_000
     """Matrix entries. A task on more runs beside the event loop, which must answer its peers."""
-    FEW = 2_000
+    SMALL_PRODUCT = 2_000
     """Up to so many entries, a product takes less time than the checks in SciPy's own."""
     SOLVES = 10
     """So many solves take as long as one factorization."""
     COPIES = 8
     """Of the Schur complement exist at once, while it is made, sent and factored."""
-    DENSE = 200
+    DENSE_ORDER = 200
     """Up to this order LAPACK is quicker than a sparse factorization, and it pivots."""
-    FILL = 0.2
+    DENSE_FILL = 0.2
     """A larger matrix counts as dense from this share of non-zeros on."""
     STATIC = 1e-7, 1e-8
     """ρ and δ for a factor with no pivoting, whose rounding errors grow as ε/(ρδ) at worst."""
@@ -36,12 +36,12 @@ class Factorization:
 
 
 class Refinement:
-    TURNS = 8
+    MAX_CORRECTIONS = 8
     """The most corrections to one step."""
     PLAIN = 2
     """So many come before acceleration has anything to go by."""
     GAIN = 0.5
-    STRIKES = 2
+    MAX_STALLS = 2
     """Refinement ends once so many accelerated turns leave over `GAIN` of the residual."""
     ROUNDINGS = 4.0
     """A residual within so many roundings of its terms counts as zero."""
@@ -72,7 +72,7 @@ class Optimality:
     """A constant that is 1e8 times below the mean does not set the small unit."""
     ROUGH = 1e-3
     """Above this error a later point counts as better, since the worst row says little."""
-    MOVE = 10.0
+    STEP_TOLERANCE = 10.0
     """x is accurate once a further Newton step would move it by less than so many tolerances."""
     DAMPING = 1e4
     """The most that a step is taken to be held back by: the static ρ over the pivoted one."""
@@ -82,7 +82,7 @@ class Optimality:
     UNCERTAIN = 1e-3
     """Where steps no longer gain, x is a solution only if they move it by less than this share.
     That is what rounding does at a condition of some 1e13."""
-    MENTION = 10.0
+    WARN_FACTOR = 10.0
     """An uncertainty of x above so many tolerances goes into the message."""
 
 
@@ -113,28 +113,28 @@ class Equilibration:
 class PredictorCorrector:
     """Mehrotra (1992), with the proximal terms of Friedlander and Orban (2012)."""
 
-    KEPT, MARGINS = 0.1, (1e-4, 5e-3)
+    BOUNDARY_GAP, MARGINS = 0.1, (1e-4, 5e-3)
     """A step stops short of the nearest limit by this share of what a full one would leave of μ,
     within these margins."""
     PROXIMAL = 1e-10, 1e-7
     """ρ and δ fall with μ, within this range."""
-    BEHIND = 100.0
+    PROXIMAL_RATIO = 100.0
     """Their terms stay so many times below μ and the residuals, so as not to hold a step back."""
-    BOOST, RELAX = 30.0, 1.5
+    DELTA_INCREASE, DELTA_DECREASE = 30.0, 1.5
     """δ grows by the first after a poor solve, and falls by the second after a good one."""
     RHO_LAG = 1e4
     """ρ grows only once δ has grown by this much."""
-    TRIES, PATIENCE = 12, 4
+    MAX_FACTORIZATIONS, ACCEPT_AFTER = 12, 4
     """Factorizations for one step: at most, and until a poor solve is taken as it is."""
     FORCING = 1e-3
     """A step's residual may be this share of the iterate's."""
     PREDICTOR_SHARE = 0.1
     """The predictor may be ten times rougher, since the corrector's solve refines it."""
-    SUSPECT_LENGTH, SUSPECT_GROWTH = 0.2, 1e3
+    RAY_STEP_LENGTH, RAY_GROWTH = 0.2, 1e3
     """A shorter step, or one from an iterate that has grown more, is examined as a certificate."""
     DIVERGED = 1e12
     """Times the problem's largest constant: an x beyond it is given up."""
-    IDLE_STEPS, GAIN, MINOR = 8, 0.9, 1e-6
+    MAX_STALLED_STEPS, GAIN, MINOR = 8, 0.9, 1e-6
     """It ends after so many steps in which no error fell to `GAIN` of its least. One that is
     `MINOR` beside the worst does not count."""
     START_REGULARIZATIONS = 1e-7, 1e-4, 1e-1
@@ -142,35 +142,40 @@ class PredictorCorrector:
     """The start needs little accuracy."""
     START_SLACK = 1e6
     """A slack counts as no more than this for the start's scale, as it may stand for infinity."""
-    INSIDE = 3.0, 100.0
+    START_PUSH = 3.0, 100.0
     """The first slacks and multipliers are so many times their estimates. Too large ones cost a
     step or two, and too small ones dozens. Multipliers are the harder to foresee."""
     FAR_START = 1e3
     """A second attempt starts so many times further inside."""
+    LEAST_WARM_MU, WARM_STEPS = 1e-6, 25
+    """A warm start is centered at no smaller μ, since its active set has proved wrong. After more
+    steps than a cold start usually takes, it is given up for one."""
     RESUMED_IDLE, RESUMED_MU, RESUMED_CENTRALITY = 0.1, 1e-14, 0.1
     """A start is an interior point if at most that share of multipliers is zero, and μ is above
     rounding. Its products s·z are raised to that share of μ."""
 
 
-class Guessing:
+class ActiveSetRules:
     """The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002)."""
 
-    WARM, COLD, POLISH = 8, 6, 3
-    """Guesses from a warm start, from none, and from an interior point. Beyond them the interior
-    point is the quicker way. Its last iterate counts as a warm start, as nothing else is left."""
+    WARM_UPDATES, COLD_UPDATES, POLISH_UPDATES = 8, 6, 3
+    """Working sets from a warm start, from none, and from an interior point. Beyond them the
+    interior point is the quicker way. Its last iterate counts as a warm start."""
     GAIN, FEW = 0.5, 20
-    """With no start to trust, it goes on only while each guess leaves this share of the changes,
-    or ever fewer of a few."""
-    IDLE = 1e-8
+    """It goes on only while each update leaves this share of the changes, or ever fewer of a few.
+    A warm start need only have fewer than two updates before, or a few."""
+    ZERO_MULTIPLIER = 1e-8
     """A start's smaller multiplier is taken for zero, which an interior point never reaches."""
-    NEAR, AGAIN = 1e-5, 100.0
+    POLISH_BELOW, REPOLISH_FACTOR = 1e-5, 100.0
     """An interior point is polished from this error on, and again each time it is so much less."""
-    BEYOND = 5
+    MAX_EXTRA_STEPS = 5
     """Where polishing fails: interior steps that may pass without halving the move in x."""
-    TURNS, STRIKES = 14, 2
+    MAX_REFINEMENTS, MAX_STALLS = 14, 2
     """Solves for one guess: at most, and how many may fail to halve both the error and the move."""
     ROUNDING = 8.0
     """A violation or a multiplier within so many roundings of its terms counts as zero."""
+    DEPENDENT_ROWS = 1e-8
+    """No refinement resolves rows with a smaller singular value, whose square is below rounding."""
     PROBE_ACCURACY = 0.1
     """Only the size of the rounding's effect is wanted."""
 
@@ -215,7 +220,7 @@ class Convexity:
     """A negative eigenvalue below this share of the largest may come from rounded entries."""
 
 
-class Probing:
+class FiniteDifferences:
     """What an NLP's functions are asked near a point, in the user's units."""
 
     DIFFERENCE = 1e-7
@@ -240,61 +245,63 @@ class Probing:
 class NLPScaling:
     """By gradients, as in WB section 3.8, but upward too."""
 
-    STEEPEST = 100.0
+    G_MAX = 100.0
     """The cost and each row are scaled to a gradient between 1 and this, WB's g_max."""
     SMALL = 1e-2
     """Variables get a unit of their own if all are less."""
-    DRIFT = 1e4
+    RESCALE_RATIO = 1e4
     """The method scales anew once a scale is off by so much."""
 
 
 class Barrier:
-    FIRST_MU = 0.1, 1e-4
-    MARGIN = 1e-2, 1e-4
+    MU_INIT = 0.1, 1e-4
+    BOUND_PUSH = 1e-2, 1e-4
     """For a cold start, WB's μ₀ and κ₁, and for a warm one."""
-    TILT = 1e-2
+    LEAST_PUSH = 1e-15
+    """A start that is tested as a solution is moved off its bounds only in its last digits."""
+    MULTIPLIER_ASYMMETRY = 1e-2
     """A variable's two multipliers start this unequal. If they cancelled, a maximum midway between
     its bounds would be stationary."""
-    LARGEST_ESTIMATE = 1e3
+    LAMBDA_MAX = 1e3
     """WB's λ_max. A larger least-squares estimate of the multipliers is discarded."""
-    SPOILT = 1e6
+    REESTIMATE_GROWTH = 1e6
     """They are estimated anew after a step that has raised the dual residual so many times. Rows
     whose linearizations contradict one another do that."""
     ESTIMATE_GOAL = 1e-4
     """That estimate needs little accuracy."""
-    SOLVED = 10.0
+    KAPPA_EPSILON = 10.0
     """WB's κ_ε. A barrier problem is solved once its error is below so many times μ."""
-    DECREASE, FASTEST = 0.2, 1e-3
+    KAPPA_MU, MIN_MU_FACTOR = 0.2, 1e-3
     """μ is multiplied by the first (WB's κ_μ) or by √μ, but by no less than the second."""
-    DECREASES = 3
-    LEAST_MU = 1e-30
+    MAX_MU_UPDATES = 3
+    MU_MIN = 1e-30
     """μ falls at most so often for one step, and no further than this."""
-    LARGE_MULTIPLIERS = 100.0
+    S_MAX = 100.0
     """WB's s_max. Above this mean, multipliers scale the errors down."""
-    TO_BOUNDARY, NEAREST = 0.99, 1e-10
+    TAU_MIN, MIN_SLACK_FRACTION = 0.99, 1e-10
     """WB's τ_min, and the least share of a slack that a step leaves."""
-    MULTIPLIER_RANGE = 1e10
+    KAPPA_SIGMA = 1e10
     """WB's κ_Σ: z stays within this factor of μ/s."""
-    RESET = 0.5
+    SLACK_RESET = 0.5
     """The share of a slack that a reset leaves at least."""
-    RELAXATION = 1e-12
+    BOUND_RELAX_FACTOR = 1e-12
     """A row's limits are widened by this, so that there is an interior (WB section 3.5)."""
     FORCING = 3e-3
     """A step's residual may be this share of the error, so that μ can fall at its fastest."""
-    USABLE, EXACT = 0.1, 1e-12
-    """A step whose residual is above this share of the error, and above `EXACT`, is none."""
+    MAX_RESIDUAL, RESIDUAL_FLOOR = 0.1, 1e-12
+    """A step is unusable if its residual is above that share of the error, and above the floor."""
 
 
 class InertiaCorrection:
     """WB's algorithm IC."""
 
-    FIRST, LARGEST = 100.0, 1e30
+    DELTA_W_INIT, DELTA_W_MAX = 100.0, 1e30
     """The first δ_w, as a multiple of the user's `regularization`, and the largest."""
-    LEAST = 1e-20
+    DELTA_W_MIN = 1e-20
     """δ_w's floor where the model is only flat. Where it is not convex, that is the user's."""
-    DECREASE, INCREASE, FIRST_INCREASE = 3.0, 8.0, 100.0
+    DELTA_W_DECREASE, DELTA_W_INCREASE, DELTA_W_FIRST_INCREASE = 3.0, 8.0, 100.0
     """WB's 1/κ_w⁻, κ_w⁺ and the one for when there has been no correction yet."""
-    ROWS = 1e-8
+    DELTA_C = 1e-8
     """δ_c is this times the fourth root of μ."""
     DEGENERATE = 3
     """After so many steps in a row that needed δ_c, it is added from the outset."""
@@ -303,20 +310,20 @@ class InertiaCorrection:
 class LineSearch:
     """WB section 2.3, with their values."""
 
-    MARGIN_THETA, MARGIN_PHI = 1e-5, 1e-8
+    GAMMA_THETA, GAMMA_PHI = 1e-5, 1e-8
     """γ_θ and γ_φ."""
-    ARMIJO = 1e-8
+    ETA_PHI = 1e-8
     """η_φ."""
-    NEARLY_FEASIBLE, TOO_INFEASIBLE = 1e-4, 1e4
+    THETA_MIN, THETA_MAX = 1e-4, 1e4
     """θ_min and θ_max, as multiples of the first violation or 1."""
-    SAFETY = 0.05
+    GAMMA_ALPHA = 0.05
     """γ_α."""
-    HALVINGS = 60
-    CORRECTIONS, CORRECTION_GAIN = 4, 0.99
+    MAX_BACKTRACKS = 60
+    MAX_SOC, KAPPA_SOC = 4, 0.99
     """p_max and κ_soc."""
     NOISE = 1e-14
     """Of the terms in φ, is taken to be rounding."""
-    HIDDEN_THETA, HIDDEN_SLOPE, HIDDEN_LENGTH = 100.0, 10.0, 0.5
+    ROUNDOFF_THETA, ROUNDOFF_SLOPE, ROUNDOFF_ALPHA = 100.0, 10.0, 0.5
     """A step this long is taken if θ and the slope are within so many roundings."""
 
 
@@ -325,37 +332,37 @@ class Restoration:
 
     PENALTY = 1e3
     """ρ."""
-    GAIN = 0.9
+    KAPPA_RESTO = 0.9
     """κ_resto: the share of the violation that may be left."""
-    FULL_GAIN = 1e-3
+    KAPPA_RESTO_INFEASIBLE = 1e-3
     """The same where the rows seem to contradict one another, as with IPOPT's
     expect_infeasible_problem. After less, the method would only run into them again."""
-    NO_COST = 2.0**40
+    MULTIPLIER_SCALE = 2.0**40
     """A user's Hessian always has the cost. With multipliers so much larger, that vanishes."""
     SOLVED = 1e-8
     """The error at which the violation counts as least. The dual one is relative to ρ."""
-    CLEAR = 1e3
+    INFEASIBILITY_MARGIN = 1e3
     """A violation of fewer tolerances than this is no proof of infeasibility."""
     NEGLIGIBLE = 1e-6
     """Of the largest multiplier. An interior point leaves none exactly zero."""
-    NUDGE, NUDGES = 1e-2, 3
+    PERTURBATION, MAX_PERTURBATIONS = 1e-2, 3
     """From a maximum or a saddle of the violation, x is moved by so much, at most so often."""
     STALL_STEPS, STALL_GAIN = 10, 1.01
     """It also begins if over so many steps the violation has stayed within this factor."""
     STALL_LENGTH = 1.5
     """Or over steps whose lengths add up to this. One alone might do so by chance."""
-    MULTIPLIERS = 1e8
+    INFEASIBLE_YTOL = 1e8
     """Or if their mean is above this, IPOPT's expect_infeasible_problem_ytol."""
 
 
-class Watch:
+class ProgressRules:
     """When an NLP's point gets the full termination test, and when its loop gives up."""
 
     NEAR = 100.0
     """In tolerances, the method's own error from which on each point is tested."""
     PERIOD = 10
     """Other points are tested every so many steps."""
-    SMALL_ERROR, IDLE_STEPS = 1e-7, 12
+    SMALL_ERROR, MAX_STALLED_STEPS = 1e-7, 12
     """Below this error, it ends after so many steps that halve nothing."""
     GAIN = 0.9
     """Once the test is met, a step gains if it is this share of the last, or if it is long and

@@ -13,7 +13,7 @@ _KEPT = 4
 """Agents are at most one round apart, and a round keeps fewer points than this."""
 
 
-class Kept(NamedTuple):
+class Candidate(NamedTuple):
     point: Point
     report: Report
     steps: int
@@ -30,11 +30,11 @@ class Record:
         self.steps = self.attempt = self.number = 0
         """`number` counts the points that were kept in this `attempt`."""
         self.history: list[Line] = []
-        self.kept: dict[int, Kept] = {}
+        self.kept: dict[int, Candidate] = {}
         self._watch = watch
 
     @property
-    def best(self) -> Kept:
+    def best(self) -> Candidate:
         return self.kept[self.number]
 
     def begin(self, attempt: int) -> None:
@@ -54,11 +54,11 @@ class Record:
         least = self.best.report.error if self.kept else report.error
         is_rough = least > Optimality.ROUGH and report.error < 1 / Optimality.ROUGH
         if report.error <= least or (is_rough and not is_guess):
-            self._keep(Kept(point, report, self.steps, None, is_tested))
+            self._keep(Candidate(point, report, self.steps, None, is_tested))
 
     def amend(self, point: Point, report: Report) -> None:
         """The best point has had the full test after all."""
-        self._keep(Kept(point, report, self.best.steps))
+        self._keep(Candidate(point, report, self.best.steps))
 
     @property
     def is_solved(self) -> bool:
@@ -67,7 +67,7 @@ class Record:
     def accept(self, point: Point, report: Report, uncertainty: float | None = 0.0) -> None:
         """Make this the answer. Only with an `uncertainty` is it a solution."""
         self._write(report)
-        self._keep(Kept(point, report, self.steps, uncertainty))
+        self._keep(Candidate(point, report, self.steps, uncertainty))
 
     def _write(self, report: Report) -> None:
         if self.history and self.history[-1]["step"] != self.steps:
@@ -76,7 +76,7 @@ class Record:
             self.history.pop()
         self.history.append({"step": self.steps, **report._asdict()})
 
-    def _keep(self, kept: Kept) -> None:
+    def _keep(self, kept: Candidate) -> None:
         self.number += 1
         self.kept.pop(self.number - _KEPT, None)
         self.kept[self.number] = kept

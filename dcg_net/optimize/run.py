@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcg_net.optimize.communicator import Communicator, Ended
+from dcg_net.optimize.communicator import Communicator, Terminated
 from dcg_net.optimize.formulation.layout import Layout
 from dcg_net.optimize.kkt.pattern import KKTMatrix
 from dcg_net.optimize.kkt.shared import SharedSolver
@@ -29,7 +29,7 @@ class Run:
     def count_step(self) -> None:
         self.comm.check_time()
         if self.is_last_step:
-            raise Ended("max_iterations", "The step limit was reached: raise max_steps.")
+            raise Terminated("max_iterations", "The step limit was reached: raise max_steps.")
         self.record.steps += 1
 
     def is_met(self, report: Report) -> bool:

@@ -12,7 +12,7 @@ from dcg_net.optimize.kkt.assembly import Assembly
 from dcg_net.optimize.kkt.shared import SharedSolver
 from dcg_net.optimize.problems import inputs
 from dcg_net.optimize.problems.part import PartData
-from dcg_net.optimize.qp.model import Matrices, Prepared
+from dcg_net.optimize.qp.model import Matrices, ScaledMatrices
 from dcg_net.optimize.termination.optimality import Report
 from dcg_net.values.arrays import Vector
 
@@ -40,19 +40,19 @@ class Answer(NamedTuple):
 
     def is_continued_by(self, start: Point, part: PartData) -> bool:
         """Whether all that is shared is as it was, so that the holders need not agree again."""
-        where, (x, _, lam, z) = self.problem.ties.variables.entries, self.point
+        where, (x, _, lam, z) = self.problem.coupling.variables.entries, self.point
         then = x[where], lam, self.problem.own_share(z)[where], *self.problem.shared_bounds.own
         now = start.x[where], start.lam, start.z[where], part.lb[where], part.ub[where]
         return bool(np.array_equal(np.concatenate(then), np.concatenate(now)))
 
     def continued(self, problem: Problem, start: Point) -> Point:
-        where, z = problem.ties.variables.entries, start.z.copy()
+        where, z = problem.coupling.variables.entries, start.z.copy()
         problem.adopt(self.problem.shared_bounds)
         z[where] = self.point.z[where]
         return start._replace(x=problem.within_bounds(start.x), z=z)
 
 
-class Paused(NamedTuple):
+class SuspendedSolve(NamedTuple):
     attempt: int
     digest: bytes
     """Of the input that it holds for."""
@@ -65,26 +65,27 @@ class WarmStart:
     """Each part holds for as long as those above it do."""
 
     shared: SharedSolver = field(default_factory=SharedSolver)
-    ties: int = 0
+    structure: int = 0
     numbering: Numbering | None = None
     last: Answer | None = None
-    paused: Paused | None = None
-    coupling: tuple[int, int] = (0, 0)
+    paused: SuspendedSolve | None = None
+    coupling_digest: tuple[int, int] = (0, 0)
     """A digest of A and D, and the number of own rows."""
     assembly: Assembly | None = None
     matrices: Matrices | None = None
-    prepared: Prepared | None = None
+    prepared: ScaledMatrices | None = None
     """These two are a QP's. The second may be for earlier matrices."""
 
-    def renumber(self, ties: int, numbering: Numbering) -> None:
-        self.ties, self.numbering = ties, numbering
+    def renumber(self, structure: int, numbering: Numbering) -> None:
+        self.structure, self.numbering = structure, numbering
         self.last = self.paused = self.assembly = self.matrices = self.prepared = None
 
     def form_for(self, part: PartData, rows: int, holders: Vector) -> StandardForm:
         assert self.numbering is not None
-        if not self.assembly or self.coupling != (part.coupling, rows):
+        if not self.assembly or self.coupling_digest != (part.coupling_digest, rows):
             self.assembly = Assembly(StandardForm(Coupling(part, self.numbering, holders), rows))
-            self.coupling, self.matrices, self.prepared = (part.coupling, rows), None, None
+            self.coupling_digest = part.coupling_digest, rows
+            self.matrices = self.prepared = None
         return self.assembly.form
 
 

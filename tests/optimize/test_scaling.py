@@ -55,5 +55,5 @@ def test_the_debug_log_says_why_a_point_was_rejected_and_a_matrix_regularized(ca
     x = casadi.SX.sym("x")
     with caplog.at_level(logging.DEBUG, "dcg_net"):
         optimize({"a": NLP.from_casadi({"x": x, "f": casadi.log(1 + x**2)}, x0=3)})
-    assert "the model has no minimum, so" in caplog.text
+    assert "the inertia is wrong, so" in caplog.text
     assert "is rejected: the cost does not fall as its slope promises" in caplog.text

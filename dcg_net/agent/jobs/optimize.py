@@ -11,7 +11,7 @@ from dcg_net.agent.jobs.solve import terms_of
 from dcg_net.agent.jobs.work import Figures, NewIndices, SkippedStages, Work
 from dcg_net.errors import DcgError
 from dcg_net.net.channel import Channel
-from dcg_net.optimize.communicator import Communicator, Conflict, Ended
+from dcg_net.optimize.communicator import Communicator, Conflict, Terminated
 from dcg_net.optimize.formulation import numbering
 from dcg_net.optimize.formulation.problem import Point, Problem
 from dcg_net.optimize.nlp.evaluator import Evaluator
@@ -21,14 +21,14 @@ from dcg_net.optimize.problems.nlp import NLPData
 from dcg_net.optimize.problems.part import PartData, digest
 from dcg_net.optimize.problems.qp import QPData
 from dcg_net.optimize.problems.solution import Solution
-from dcg_net.optimize.qp.solve import Opening, QPMethod
+from dcg_net.optimize.qp.solve import QPMethod, SetupFlags
 from dcg_net.optimize.record import Line, Record
 from dcg_net.optimize.run import Run
 from dcg_net.optimize.termination.optimality import Report, Tolerance
 from dcg_net.optimize.warm_start import (
     Answer,
-    Paused,
     Start,
+    SuspendedSolve,
     WarmStart,
     given_start,
     is_solution,
@@ -47,7 +47,7 @@ _STOPPED = "deadline", "max_iterations"
 class OptimizationFacts(NamedTuple):
     """A field of the kind `Same` names the attempt from which the agent has something, or is 0."""
 
-    ties: Checksum
+    structure: Checksum
     numbered: Same
     planned: Same
     recorded: Same
@@ -62,7 +62,7 @@ class OptimizationFacts(NamedTuple):
     is_unfinished: Max[bool]
     slowest: Max[list[Any]]
     """Past a deadline, the agreement may be the only reduction of an attempt."""
-    opening: Opening
+    opening: SetupFlags
 
 
 class Method(Protocol):
@@ -92,7 +92,7 @@ class Settings:
 
 
 class Optimization(Work[Solution]):
-    """What QPs and NLPs do alike: number their ties, agree on a start, and give an answer."""
+    """What QPs and NLPs do alike: number what they share, agree on a start, and give an answer."""
 
     def __init__(
         self,
@@ -105,9 +105,9 @@ class Optimization(Work[Solution]):
     ) -> None:
         self._part, self._start, self._settings, self._kept = part, start, settings, kept
         self._record, self._progress = Record(settings.watch), Progress(timed=timed)
-        self._furthest, self._ties = 0, key_of(part.ties, self.kind)
+        self._furthest, self._structure = 0, key_of(part.structure, self.kind)
         self.terms = f"{self.kind} {settings.terms}"
-        keys = self._ties.to_bytes(8), part.coupling.to_bytes(8)
+        keys = self._structure.to_bytes(8), part.coupling_digest.to_bytes(8)
         self._input = digest(*keys, part.lb, part.ub, part.b, *inputs).to_bytes(8)
         self.digest = digest(self._input, self.terms.encode()).to_bytes(8)
         # Until it has its numbers, an agent with names keeps the neighbors that it has.
@@ -145,7 +145,7 @@ class Optimization(Work[Solution]):
         if last and planned and is_first and not skipped and self._may_open_early:
             opening = await self._open_early(last, start)
         return OptimizationFacts(
-            ties=key_of(self._ties, net.overlap.name),
+            structure=key_of(self._structure, net.overlap.name),
             numbered=numbers.key if numbers else 0,
             planned=planned,
             recorded=record.attempt if record.kept else 0,
@@ -159,7 +159,7 @@ class Optimization(Work[Solution]):
             are_all_cold=not self._is_warm,
             is_unfinished=getattr(self._start, "status", "") in _STOPPED,
             slowest=comm.computed(),
-            opening=opening or Opening(),
+            opening=opening or SetupFlags(),
         )
 
     async def perform(
@@ -168,7 +168,7 @@ class Optimization(Work[Solution]):
         kept, record, comm = self._kept, self._record, self._run.comm
         attempt, self._progress.iterations = fingerprint(solve_id.encode()), swarm.iterations
         comm.note_slowest(swarm.slowest)
-        if swarm.numbered != (key := key_of(swarm.ties)):
+        if swarm.numbered != (key := key_of(swarm.structure)):
             await self._number(net, key)
             swarm = swarm._replace(planned=0, continued=0, paused=0)
         if not swarm.planned:
@@ -192,14 +192,16 @@ class Optimization(Work[Solution]):
         try:
             comm.check_time()
             await method.solve(how, swarm.opening if is_open else None)
-        except Ended as ended:
+        except Terminated as ended:
             end = ended
         if not record.kept:
             await method.measure()
         record.flush()
         kept.last = Answer(attempt, problem, record.best.point)
         if end and end.status in _STOPPED:
-            kept.paused = Paused(attempt, self._input, how.steps + record.steps, method.state)
+            kept.paused = SuspendedSolve(
+                attempt, self._input, how.steps + record.steps, method.state
+            )
         return self._solution(net, problem, None if record.is_solved else end)
 
     def hurry(self) -> None:
@@ -208,7 +210,7 @@ class Optimization(Work[Solution]):
 
     @property
     def _numbering(self) -> numbering.Numbering | None:
-        return self._kept.numbering if self._kept.ties == self._ties else None
+        return self._kept.numbering if self._kept.structure == self._structure else None
 
     @property
     def _is_warm(self) -> bool:
@@ -220,7 +222,7 @@ class Optimization(Work[Solution]):
         is_convex = isinstance(part, QPData)
         found = numbering.number(part, net.place.rank, net.names, described, key, is_convex)
         self._adopt(net.overlap.name, found)
-        self._kept.renumber(self._ties, found)
+        self._kept.renumber(self._structure, found)
         self.indices = found.indices
         # All must have their numbers before any agent's new indices end this epoch.
         moved = declared is None or not np.array_equal(declared, found.indices)
@@ -240,7 +242,7 @@ class Optimization(Work[Solution]):
             start = await problem.agree(self._run.comm, self._given())
         return problem, await self._method(problem, start)
 
-    def _solution(self, net: Channel, problem: Problem, end: Ended | None) -> Solution:
+    def _solution(self, net: Channel, problem: Problem, end: Terminated | None) -> Solution:
         assert self._before is not None
         (x, y, lam, z), (cost, *residuals), _, uncertainty, _ = self._record.best
         settings, shared, (stopwatch, traffic) = self._settings, self._kept.shared, self._before
@@ -249,7 +251,7 @@ class Optimization(Work[Solution]):
         message = end.message if end else "The KKT conditions hold to the tolerance."
         if not end:
             assert uncertainty is not None
-            if uncertainty > Optimality.MENTION * settings.tolerance.rtol:
+            if uncertainty > Optimality.WARN_FACTOR * settings.tolerance.rtol:
                 message += f" Rounding leaves x uncertain by about {uncertainty:.0e} of its size."
         if conflict.agents:
             message += f" The conflict is at {listing(conflict.agents)}."
@@ -284,10 +286,10 @@ class Optimization(Work[Solution]):
             exact_relay=shared.exact_relay,
         )
 
-    async def _open_early(self, last: Answer, start: Point) -> Opening | None:
+    async def _open_early(self, last: Answer, start: Point) -> SetupFlags | None:
         """Begin a QP before the agreement, in the hope that all go on from their last answer."""
         kept, tree = self._kept, self._kept.shared.tree
-        is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG
+        is_short = kept.prepared and kept.prepared.scaled.pattern.work <= Factorization.LONG_TASK
         if not is_short or (tree and not tree.fronts.is_small):
             return None
         problem = await self._problem(SkippedStages.NONE)
@@ -346,7 +348,7 @@ class SolveQP(Optimization):
     async def _problem(self, skipped: SkippedStages) -> Problem:
         qp, holders = self._qp, self._run.comm.net.overlap.multiplicity
         form = self._kept.form_for(qp, qp.J.shape[0], holders)
-        return Problem(form.ties, qp.bounds(), qp.row_limits(), qp.b)
+        return Problem(form.coupling, qp.bounds(), qp.row_limits(), qp.b)
 
     async def _method(self, problem: Problem, start: Point) -> QPMethod:
         return QPMethod(self._run, problem, self._qp, self._kept, start)
@@ -379,7 +381,7 @@ class SolveNLP(Optimization):
         count = nlp.functions.rows
         limits = np.zeros((2, 0)) if count is None else nlp.row_limits(count)
         form = self._kept.form_for(nlp, count or 0, comm.net.overlap.multiplicity)
-        return Problem(form.ties, nlp.bounds(), limits, nlp.b)
+        return Problem(form.coupling, nlp.bounds(), limits, nlp.b)
 
     async def _method(self, problem: Problem, start: Point) -> Method:
         assert self._kept.assembly is not None

@@ -52,7 +52,7 @@ class GaussNewton:
             e=np.zeros(0),
             lower=lower - constant,
             upper=upper - constant,
-            matrices=digest(slopes, B.data, nlp.coupling.to_bytes(8), J.indices),
+            matrices=digest(slopes, B.data, nlp.coupling_digest.to_bytes(8), J.indices),
             linearized_at=x,
         )
 

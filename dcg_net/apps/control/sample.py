@@ -127,7 +127,7 @@ class Sample(SolveNLP):
         p = self._transcription.parameters(self._conditions, self._known.early)
         task = partial(model.qp, self._nlp, p, start.x)
         qp = await self.evaluator.run(self._run.comm, task)
-        linearized = Problem(problem.ties, (problem.lb, problem.ub), (qp.lower, qp.upper), qp.b)
+        linearized = Problem(problem.coupling, (problem.lb, problem.ub), (qp.lower, qp.upper), qp.b)
         return QPMethod(self._run, linearized, qp, self._kept, start)
 
 

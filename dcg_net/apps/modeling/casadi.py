@@ -13,7 +13,7 @@ from scipy import sparse
 from dcg_net.errors import InputError
 from dcg_net.optimize.problems import inputs
 from dcg_net.optimize.problems.functions import Box, Call, Undefined
-from dcg_net.optimize.problems.part import Slopes, Values
+from dcg_net.optimize.problems.part import Derivatives, Values
 from dcg_net.values.arrays import Matrix, Vector, as_numbers
 from dcg_net.values.names import counted
 
@@ -102,14 +102,16 @@ class _Functions:
     def probe(self, call: Call, x: Vector) -> Vector:
         return self._model.probe(x, self._p)[0]
 
-    def slopes(self, call: Call, x: Vector) -> Slopes:
+    def slopes(self, call: Call, x: Vector) -> Derivatives:
         gradient, J = _finite(self._model.slopes(x, self._p))
-        return Slopes(gradient, self._model.slopes.transposed(1, J))
+        return Derivatives(gradient, self._model.slopes.transposed(1, J))
 
-    def derivatives(self, call: Call, x: Vector, kappa: Vector, box: Box) -> tuple[Slopes, Matrix]:
+    def derivatives(
+        self, call: Call, x: Vector, kappa: Vector, box: Box
+    ) -> tuple[Derivatives, Matrix]:
         function = self._model.derivatives
         gradient, J, H = _finite(function(x, self._p, kappa))
-        return Slopes(gradient, function.transposed(1, J)), function.transposed(2, H)
+        return Derivatives(gradient, function.transposed(1, J)), function.transposed(2, H)
 
 
 class Compiled:

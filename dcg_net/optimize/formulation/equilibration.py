@@ -21,7 +21,7 @@ from dcg_net.solvers.reduction import Sum
 from dcg_net.values.arrays import Vector
 
 
-class _Corner(NamedTuple):
+class _SchurEquation(NamedTuple):
     """The equation for t, once p is eliminated."""
 
     rhs: Sum[float]
@@ -79,7 +79,9 @@ async def _balance_logarithms(
     q = await solve.finish(comm, [0, 1], Equilibration.GOALS[1], limited=False)
     if p is None or q is None:
         p = q = np.zeros(layout.size)
-    (swarm,) = await comm.reduce(_Corner(last - float(border @ p), corner - float(border @ q)))
+    (swarm,) = await comm.reduce(
+        _SchurEquation(last - float(border @ p), corner - float(border @ q))
+    )
     comm.check_time()
     t, widest = swarm.rhs / swarm.pivot if swarm.pivot > 0 else 0.0, Equilibration.WIDEST_BITS
     exponents = np.round(np.clip(np.nan_to_num(np.append(p - t * q, t)), -widest, widest))

@@ -41,10 +41,10 @@ class Model:
 
     async def point(self, u: Vector, w: Vector) -> Point:
         """`w` has the multipliers of the variables' bounds."""
-        form, ties, y = self.form, self.problem.ties, u * self.scaling.nodes
+        form, coupling, y = self.form, self.problem.coupling, u * self.scaling.nodes
         lam, z = y[form.couplings], (w / self.scaling.residuals)[form.x]
-        if ties.numbering.has_sums:  # each holder has a multiplier for its own piece of a row
-            lam *= ties.numbering.heads
-            await self.run.comm.add_up(ties.rows, lam)
-        lam[ties.at_most & (lam < 0)] = 0
+        if coupling.numbering.has_sums:  # each holder has a multiplier for its own piece of a row
+            lam *= coupling.numbering.heads
+            await self.run.comm.add_up(coupling.rows, lam)
+        lam[coupling.at_most & (lam < 0)] = 0
         return Point(self.x_of(u), y[form.own_rows], lam, z)

@@ -28,7 +28,7 @@ _DIGEST = np.dtype("S16")
 
 class Numbering(NamedTuple):
     key: int
-    """Of all agents' ties."""
+    """Of what all agents share."""
     indices: Indices
     variables: Indices
     """The position in x of each shared variable."""

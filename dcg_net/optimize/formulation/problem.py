@@ -56,18 +56,19 @@ class Problem:
     """A shared variable's bounds are the tightest that any of its holders gives."""
 
     def __init__(
-        self, ties: Coupling, bounds: Iterable[Vector], rows: Iterable[Vector], b: Vector
+        self, coupling: Coupling, bounds: Iterable[Vector], rows: Iterable[Vector], b: Vector
     ) -> None:
-        self.ties, (self.lb, self.ub), (self.lower, self.upper), self.b = ties, bounds, rows, b
-        own = np.array([self.lb[ties.variables.entries], self.ub[ties.variables.entries]])
+        self.coupling, self.b = coupling, b
+        (self.lb, self.ub), (self.lower, self.upper) = bounds, rows
+        own = np.array([self.lb[coupling.variables.entries], self.ub[coupling.variables.entries]])
         self.shared_bounds = SharedBounds(own, own, np.ones(own.shape))
 
     async def agree(self, comm: Communicator, start: Point) -> Point:
         """Merge the bounds, and make the holders' starts one. NaN leaves a value to the others."""
-        ties, (where, slots) = self.ties, self.ties.variables
+        coupling, (where, slots) = self.coupling, self.coupling.variables
         table = np.zeros((6, comm.net.overlap.length))
         table[:5, slots] = np.array([self.lb, -self.ub, start.z, -start.z, start.x])[:, where]
-        table[4, ties.rows.slots] = start.lam
+        table[4, coupling.rows.slots] = start.lam
         table[5] = -table[4]
         most, counts = await comm.extremes(table := np.fmax(table, -np.inf))
         tightest = np.array([most[0, slots], 0.0 - most[1, slots]])
@@ -76,21 +77,21 @@ class Problem:
         x, z, middle = start.x.copy(), start.z.copy(), most[4] / 2 - most[5] / 2
         pushes = np.maximum(most[2:4], 0) * counts[2:4]
         x[where], z[where] = middle[slots], (pushes[0] - pushes[1])[slots]
-        return Point(self.within_bounds(x), start.y, middle[ties.rows.slots], z)
+        return Point(self.within_bounds(x), start.y, middle[coupling.rows.slots], z)
 
     def adopt(self, merged: SharedBounds) -> None:
-        where, self.shared_bounds = self.ties.variables.entries, merged
+        where, self.shared_bounds = self.coupling.variables.entries, merged
         self.lb[where], self.ub[where] = merged.tightest
 
     @property
-    def has_no_room(self) -> bool:
+    def has_crossed_bounds(self) -> bool:
         return bool((self.lb > self.ub).any())
 
     @property
     def has_inequalities(self) -> bool:
         lower, upper = np.concatenate([self.lb, self.lower]), np.concatenate([self.ub, self.upper])
         limited = (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
-        return bool(limited.any() or self.ties.at_most.any())
+        return bool(limited.any() or self.coupling.at_most.any())
 
     def within_bounds(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lb), self.ub) + 0.0  # no zero is negative
@@ -101,7 +102,7 @@ class Problem:
 
     def own_share(self, z: Vector) -> Vector:
         """Return this agent's part of the bounds' multipliers."""
-        own, where = z.copy(), self.ties.variables.entries
+        own, where = z.copy(), self.coupling.variables.entries
         own[where] *= np.where(z[where] < 0, *self.shared_bounds.shares)
         return own
 
@@ -109,4 +110,4 @@ class Problem:
 def compact(M: Matrix) -> Matrix:
     """Return it dense, where products with that are quicker."""
     rows, columns = M.shape
-    return as_dense(M) if rows * columns <= max(Factorization.DENSE**2, 3 * M.size) else M
+    return as_dense(M) if rows * columns <= max(Factorization.DENSE_ORDER**2, 3 * M.size) else M

@@ -18,10 +18,10 @@ from dcg_net.values.arrays import Indices, Matrix, Vector
 
 
 class StandardForm:
-    def __init__(self, ties: Coupling, own_rows: int) -> None:
-        numbering, (couplings, n) = ties.numbering, ties.A.shape
-        slacks, sums = np.flatnonzero(ties.at_most & numbering.heads), numbering.sum_rows
-        A, L, added = ties.A_rows.tocoo(), sparse.coo_array(ties.L), n + slacks.size
+    def __init__(self, coupling: Coupling, own_rows: int) -> None:
+        numbering, (couplings, n) = coupling.numbering, coupling.A.shape
+        slacks, sums = np.flatnonzero(coupling.at_most & numbering.heads), numbering.sum_rows
+        A, L, added = coupling.A_rows.tocoo(), sparse.coo_array(coupling.L), n + slacks.size
         soft = L.shape[1]
         rows = A.row, slacks, L.row, sums
         columns = (
@@ -36,8 +36,8 @@ class StandardForm:
             (couplings, added + soft + sums.size),
         )
         self._coupling = sparse.coo_array((values, where), shape)
-        self.coupling = compact(self._coupling.tocsr())
-        self.ties, self.variables = ties, self._coupling.shape[1]
+        self.coupling_matrix = compact(self._coupling.tocsr())
+        self.coupling, self.variables = coupling, self._coupling.shape[1]
         self.size = self.variables + own_rows + couplings
         ends = np.cumsum([0, n, slacks.size, soft, sums.size, own_rows, couplings]).tolist()
         self.x, self._slacks, self.soft, self._sums, self.own_rows, self.couplings = map(
@@ -49,12 +49,12 @@ class StandardForm:
         nodes, weights = np.arange(self.size), np.ones(self.size)
         sum_links, self._slack_rows = Links(nodes[self._sums], numbering.sum_slots), slacks
         if numbering.by_multipliers:
-            links = Links(nodes[self.couplings], ties.rows.slots)
-            weights[self.couplings] = ties.row_weights
+            links = Links(nodes[self.couplings], coupling.rows.slots)
+            weights[self.couplings] = coupling.row_weights
         else:
-            links = Links(*map(np.append, ties.variables, sum_links))
-            weights[self.x], weights[self._sums] = ties.weights, 0.5
-        idle = np.setdiff1d(np.flatnonzero(ties.row_weights == 1), links.slots)
+            links = Links(*map(np.append, coupling.variables, sum_links))
+            weights[self.x], weights[self._sums] = coupling.weights, 0.5
+        idle = np.setdiff1d(np.flatnonzero(coupling.row_weights == 1), links.slots)
         self.layout = Layout(
             self.is_row, weights, links, numbering.indices, idle, numbering.by_multipliers
         )
@@ -77,9 +77,9 @@ class StandardForm:
 
     def for_added(self, couplings: Vector) -> Vector:
         """For each further variable, the entry of the coupling row that it is in. 1 if soft."""
-        soft = np.ones(self.ties.L.shape[1])
+        soft = np.ones(self.coupling.L.shape[1])
         return np.concatenate(
-            [couplings[self._slack_rows], soft, couplings[self.ties.numbering.sum_rows]]
+            [couplings[self._slack_rows], soft, couplings[self.coupling.numbering.sum_rows]]
         )
 
     def limits(self, problem: Problem) -> tuple[Vector, Vector]:
@@ -96,7 +96,7 @@ class StandardForm:
         """
         u, w = np.zeros(self.size), np.zeros(self.size)
         u[self.x], u[self.own_rows], u[self.couplings] = point[:3]
-        u[self.soft], w[self.x] = -point.lam @ self.ties.L, point.z
+        u[self.soft], w[self.x] = -point.lam @ self.coupling.L, point.z
         w[self._slacks] = -point.lam[self._slack_rows]
         return u, w
 
@@ -105,9 +105,9 @@ class StandardForm:
 
         The partial sums stay at zero. They are free and linear, so Newton's step does not mind.
         """
-        left = self.coupling @ u[: self.variables] - problem.b
-        if self.ties.numbering.by_multipliers or self.ties.numbering.has_sums:
-            await comm.add_up(self.ties.rows, left)
+        left = self.coupling_matrix @ u[: self.variables] - problem.b
+        if self.coupling.numbering.by_multipliers or self.coupling.numbering.has_sums:
+            await comm.add_up(self.coupling.rows, left)
         u[self._slacks] = np.maximum(-left[self._slack_rows], 0)
 
 

@@ -21,7 +21,7 @@ _BLOCK = 64
 """LAPACK's block size, for which it gets workspace."""
 
 
-class Solves(Protocol):
+class BlockFactor(Protocol):
     product: Matrix
     """WK⁻¹Wᵀ."""
     entries: int
@@ -42,7 +42,7 @@ class LocalFactor:
     def __init__(self, matrix: KKTMatrix, diagonal: Vector, pivoting: bool = False) -> None:
         pattern, values = matrix.pattern, matrix.values.copy()
         values[pattern.diagonal] += diagonal
-        self.solves: Solves
+        self.solves: BlockFactor
         self.negatives: int | None
         if pattern.bordered:
             K, W = values[pattern.K.sources], values[pattern.W.sources]

@@ -71,12 +71,12 @@ class Sides:
         distances = self.distances(rows)
         gains = self.by_node(np.log(np.maximum(distances / it.s, Optimality.TINY)))
         is_inside = self.by_node((distances <= 0).astype(float)) == 0
-        resets = self.inequalities & (gains > np.log(Barrier.RESET)) & is_inside
+        resets = self.inequalities & (gains > np.log(Barrier.SLACK_RESET)) & is_inside
         return it._replace(
             v=np.where(resets, rows, it.v), s=np.where(resets[self.at], distances, it.s)
         )
 
-    def nudged(self, it: Iterate, share: float) -> Iterate:
+    def perturbed(self, it: Iterate, share: float) -> Iterate:
         """Move each variable by a share of its size, or of its distance from a bound."""
         room = np.maximum(abs(it.u), 1)
         np.minimum.at(room, self.at, it.s)

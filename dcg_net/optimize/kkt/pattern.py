@@ -24,7 +24,7 @@ class Pattern:
 
     def __init__(self, size: int, rows: Indices, columns: Indices, linked: Indices) -> None:
         needed = Factorization.COPIES * 8 * linked.size**2
-        if linked.size > Factorization.DENSE and needed > memory_room():
+        if linked.size > Factorization.DENSE_ORDER and needed > memory_room():
             raise InputError(
                 f"it has {linked.size:,} shared variables and coupling rows, whose dense matrix "
                 "would not fit in memory. Split the problem where fewer tie its parts together."
@@ -51,7 +51,9 @@ class Pattern:
             _Block(np.flatnonzero(block == number), place[self.rows], place[self.columns], shape)
             for number, shape in ((0, (n, n)), (2, (k, n)), (3, (k, k)))
         )
-        is_dense = n <= Factorization.DENSE or self.K.sources.size > Factorization.FILL * n * n
+        is_dense = (
+            n <= Factorization.DENSE_ORDER or self.K.sources.size > Factorization.DENSE_FILL * n * n
+        )
         self.bordered = None if is_dense else BorderedPattern(self.K.sparse(), self.W.sparse())
         self.work = (n * n // 4 if is_dense else self._keys.size) + k * k // 4
         """A measure of the time that a factorization takes, in matrix entries."""
@@ -94,7 +96,7 @@ class KKTMatrix:
 
     def __init__(self, pattern: Pattern, values: Vector) -> None:
         self.pattern, self.values = pattern, values
-        self._csr = pattern.csr(values) if values.size > Factorization.FEW else None
+        self._csr = pattern.csr(values) if values.size > Factorization.SMALL_PRODUCT else None
 
     @classmethod
     def of(cls, M: Matrix, linked: Indices) -> "KKTMatrix":

@@ -88,7 +88,7 @@ def _dot(one: list[float], other: list[float]) -> float:
     return total
 
 
-class _Excess(NamedTuple):
+class _ResidualNorm(NamedTuple):
     residual: Max[float]
     """The largest that is more than the rounding of its terms."""
 
@@ -117,8 +117,8 @@ async def refine(
     layout = system.layout
     # A row that is far from its limits has a huge diagonal, and a residual to match.
     scale = 1 / np.maximum(1, abs(system.diagonal) * layout.is_row)
-    anderson, best, strikes = Anderson(layout.weights), None, 0
-    for turn in range(Refinement.TURNS + 1):
+    anderson, best, stalls = Anderson(layout.weights), None, 0
+    for turn in range(Refinement.MAX_CORRECTIONS + 1):
         (step, own), residual, solve = measure(du), system.residual(rhs, du), None
         watched, products = residual * scale, InnerProducts([], [])
         if turn:
@@ -127,15 +127,19 @@ async def refine(
             await comm.add_up(layout.links, watched, noise)
             products = anderson.inner_products(watched)
             solve, (record, products, (norm,)) = await system.begin(
-                comm, [residual], own, products, _Excess(largest(watched * (abs(watched) > noise)))
+                comm,
+                [residual],
+                own,
+                products,
+                _ResidualNorm(largest(watched * (abs(watched) > noise))),
             )
         else:
             norm, _, (record,) = await sweep(comm, system, watched, None, own)
         if best and turn > Refinement.PLAIN:
-            strikes += not norm < Refinement.GAIN * best.residual
+            stalls += not norm < Refinement.GAIN * best.residual
         if best is None or norm < best.residual:
             best = Refined(step, record, norm)
-        if not goal < norm < np.inf or strikes == Refinement.STRIKES or comm.late:
+        if not goal < norm < np.inf or stalls == Refinement.MAX_STALLS or comm.late:
             break
         solve = solve or (await system.begin(comm, [residual]))[0]
         if (correction := await solve.finish(comm, [1], goal)) is None:

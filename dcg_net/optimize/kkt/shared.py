@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcg_net.optimize.communicator import Communicator, Ended
+from dcg_net.optimize.communicator import Communicator, Terminated
 from dcg_net.optimize.parameters import Refinement
 from dcg_net.problem.block import Block
 from dcg_net.solvers.collective import Collective, RiderStatus
@@ -79,7 +79,7 @@ class SharedSolver:
         verdict = await solver.solve(net, task, info, facts, first_pass, lambda phase: None)
         comm.progress.iterations += verdict.iterations
         if verdict.status == "max_iterations" and limit is not None:
-            raise Ended("max_iterations", verdict.message)
+            raise Terminated("max_iterations", verdict.message)
         return None if verdict.status == "indefinite" else verdict.x
 
 

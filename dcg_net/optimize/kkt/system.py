@@ -37,7 +37,7 @@ class _Norm(NamedTuple):
     largest: Max[float]
 
 
-class Accuracy(IntEnum):
+class RegularizationMode(IntEnum):
     """How a matrix is regularized and factored. Where refinement stalls, others are tried."""
 
     STATIC = 0
@@ -46,11 +46,11 @@ class Accuracy(IntEnum):
     TIGHT = 2
     LOOSE = 3
 
-    def others(self, any_is_sparse: bool, shared: SharedSolver) -> list["Accuracy"]:
+    def others(self, any_is_sparse: bool, shared: SharedSolver) -> list["RegularizationMode"]:
         """Return those that are worth a try after this one. Tight is beyond an iterative solver."""
-        useless = [self, Accuracy.STATIC if any_is_sparse else Accuracy.PIVOTED]
-        useless += [Accuracy.TIGHT] * (not shared.tree)
-        return [other for other in Accuracy if other not in useless]
+        useless = [self, RegularizationMode.STATIC if any_is_sparse else RegularizationMode.PIVOTED]
+        useless += [RegularizationMode.TIGHT] * (not shared.tree)
+        return [other for other in RegularizationMode if other not in useless]
 
 
 class Regularization(NamedTuple):
@@ -63,13 +63,21 @@ class Regularization(NamedTuple):
 
     @classmethod
     def usual(
-        cls, layout: Layout, matrix: KKTMatrix, accuracy: Accuracy = Accuracy.STATIC, rung: int = 0
+        cls,
+        layout: Layout,
+        matrix: KKTMatrix,
+        mode: RegularizationMode = RegularizationMode.STATIC,
+        level: int = 0,
     ) -> "Regularization":
-        """Return the least that gives a useful factor, or more for a higher `rung`."""
-        pattern, columns, pivoting = matrix.pattern, matrix.row_maxima, accuracy > Accuracy.STATIC
+        """Return the least that gives a useful factor, or more for a higher `level`."""
+        pattern, columns, pivoting = (
+            matrix.pattern,
+            matrix.row_maxima,
+            mode > RegularizationMode.STATIC,
+        )
         least = Factorization.PIVOTED
-        if accuracy > Accuracy.PIVOTED:
-            other = Factorization.TIGHT if accuracy is Accuracy.TIGHT else Factorization.LOOSE
+        if mode > RegularizationMode.PIVOTED:
+            other = Factorization.TIGHT if mode is RegularizationMode.TIGHT else Factorization.LOOSE
             slight = Factorization.SLIGHT
             least = (other, slight) if layout.links_rows else (slight, other)
         rho, delta = Factorization.STATIC if pattern.bordered and not pivoting else least
@@ -78,8 +86,8 @@ class Regularization(NamedTuple):
         diagonal = np.where(layout.is_row, -delta, on_variables)
         linked, (rho, delta) = pattern.linked, least
         diagonal[linked] = -delta if layout.links_rows else rho * np.minimum(columns[linked], 1)
-        more = Factorization.GROWTH[rung]
-        return cls(more * layout.weights * diagonal, Factorization.SHIFTS[rung], pivoting)
+        more = Factorization.GROWTH[level]
+        return cls(more * layout.weights * diagonal, Factorization.SHIFTS[level], pivoting)
 
 
 class KKTSystem:
@@ -129,7 +137,7 @@ class KKTSystem:
         """Return this agent's term of the residual, against the matrix with no regularization."""
         return np.where(self.pinned, 0, rhs - self.matrix @ step - self.diagonal * step)
 
-    async def condense(self, comm: Communicator, columns: Sequence[Vector]) -> "Solve":
+    async def condense(self, comm: Communicator, columns: Sequence[Vector]) -> "PendingSolve":
         """Do the local half of `begin`. Each column is this agent's term of a right-hand side."""
         rhs = np.array(columns).T
         rhs[self.pinned] = 0
@@ -139,7 +147,7 @@ class KKTSystem:
             taken = await comm.local(task, self._solve_work, "arithmetic")
             s[self._slots] = self._sign * (rhs[self._nodes] - taken[self._moves])
             s[~np.isfinite(s)] = 0
-        return Solve(comm, self, private, s)
+        return PendingSolve(comm, self, private, s)
 
     async def begin(
         self,
@@ -147,7 +155,7 @@ class KKTSystem:
         columns: Sequence[Vector],
         *records: Any,
         watched: Vector | None = None,
-    ) -> tuple["Solve", tuple[Any, ...]]:
+    ) -> tuple["PendingSolve", tuple[Any, ...]]:
         """Make one sweep. It also finds the norm of the vector whose term here is `watched`."""
         solve = await self.condense(comm, columns)
         while True:
@@ -173,7 +181,7 @@ class KKTSystem:
         return self._factor.solves.entries // Factorization.SOLVES if self._factor else 0
 
 
-class Solve:
+class PendingSolve:
     """Right-hand sides on their way through a `KKTSystem`."""
 
     def __init__(self, comm: Communicator, system: KKTSystem, private: Matrix, s: Matrix) -> None:

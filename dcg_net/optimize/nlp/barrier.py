@@ -1,10 +1,10 @@
 """The barrier method's iterates and steps, after Wächter and Biegler (2006), at two sweeps a step.
 
-    1. `visit` a point: its violation, cost and errors go up the tree with its Newton system. The
-       right-hand side is two columns, r₀ + μ·r₁, so μ can be chosen afterwards.
+    1. `linearize_at` a point: its violation, cost and errors go up the tree with its Newton system.
+       The right-hand side is two columns, r₀ + μ·r₁, so μ can be chosen afterwards.
     2. `direction`: the step lengths and the slope of the cost, with the residual of the solve.
 
-A first trial point is nearly always accepted, so it is visited before that is known.
+A first trial point is nearly always accepted, so it is linearized before that is known.
 """
 
 import math
@@ -16,9 +16,9 @@ import numpy as np
 from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides, rate_to_boundary, step_length
 from dcg_net.optimize.kkt.pattern import KKTMatrix
 from dcg_net.optimize.kkt.refinement import refine
-from dcg_net.optimize.kkt.system import Accuracy, KKTSystem, Regularization, Solve
+from dcg_net.optimize.kkt.system import KKTSystem, PendingSolve, Regularization, RegularizationMode
 from dcg_net.optimize.nlp.filter import Filter, Merit
-from dcg_net.optimize.nlp.model import Linearization, Smooth
+from dcg_net.optimize.nlp.model import BarrierProblem, Linearization
 from dcg_net.optimize.parameters import Barrier, InertiaCorrection, LineSearch, NLPScaling
 from dcg_net.optimize.problems.functions import Undefined
 from dcg_net.optimize.problems.part import Values
@@ -26,8 +26,8 @@ from dcg_net.solvers.reduction import Max, Min, Sum
 from dcg_net.values.arrays import ROUNDING, Vector, largest
 
 
-class Height(NamedTuple):
-    """What the line search compares. NaN outside the functions' domain."""
+class MeritTerms(NamedTuple):
+    """The terms of θ and φ, which the line search compares. NaN outside the functions' domain."""
 
     theta: Sum[float]
     cost: Sum[float]
@@ -37,260 +37,303 @@ class Height(NamedTuple):
         return Merit(self.theta, self.cost + mu * self.barrier)
 
 
-class Errors(NamedTuple):
+class KKTErrors(NamedTuple):
     primal: Max[float]
     dual: Max[float]
-    least: Min[float]
-    most: Max[float]
+    min_product: Min[float]
+    max_product: Max[float]
     """Of the products s·z."""
-    multipliers: Sum[float]
-    number: Sum[float]
+    multiplier_norm: Sum[float]
+    multiplier_count: Sum[float]
     """The magnitudes of the multipliers, and how many there are."""
-    slope: Max[float]
-    """The cost's steepest."""
-    extent: Max[float]
-    """How far a variable has gone with no bound ahead."""
+    max_gradient: Max[float]
+    unbounded_norm: Max[float]
+    """The largest magnitude among the variables that have no bound in their direction."""
     is_sparse: Max[bool]
-    is_suspect: Max[bool]
+    may_need_rescaling: Max[bool]
     """Whether the problem may need other scales here."""
 
     @property
-    def scale(self) -> float:
-        """s_d in (5)."""
-        return max(1, self.multipliers / max(self.number, 1) / Barrier.LARGE_MULTIPLIERS)
+    def s_d(self) -> float:
+        """The scaling of the dual errors in (5)."""
+        return max(1, self.multiplier_norm / max(self.multiplier_count, 1) / Barrier.S_MAX)
 
-    def of_products(self, mu: float) -> float:
-        return max(self.most - mu, mu - self.least, 0) / self.scale
+    def complementarity(self, mu: float) -> float:
+        return max(self.max_product - mu, mu - self.min_product, 0) / self.s_d
 
     def total(self, mu: float) -> float:
         """E_μ in (5)."""
-        return max(self.primal, self.dual / self.scale, self.of_products(mu))
+        return max(self.primal, self.dual / self.s_d, self.complementarity(mu))
 
 
-class Trial(NamedTuple):
+class TrialPoint(NamedTuple):
     it: Iterate
     infeasibility: Vector
-    height: Height
+    merit_terms: MeritTerms
 
 
-class Visit(NamedTuple):
-    trial: Trial
+class LinearizedIterate(NamedTuple):
+    trial: TrialPoint
     at: Linearization
-    errors: Errors
+    errors: KKTErrors
     newton: Newton
     gradient: Vector
     """Of the Lagrangian, without the bounds."""
-    solve: Solve
+    solve: PendingSolve
+
+    def rhs(self, products: Vector | float, infeasibility: Vector | None = None) -> Vector:
+        """Return Newton's right-hand side for a step that aims at those products s·z."""
+        rows = self.trial.infeasibility if infeasibility is None else infeasibility
+        return self.newton.affine_rhs(self.gradient, rows) + self.newton.centering_rhs(products)
 
 
-class Reach(NamedTuple):
+class StepMeasures(NamedTuple):
     primal_rate: Max[float]
     dual_rate: Max[float]
     slope: Sum[float]
     """Of the barrier function."""
     terms: Sum[float]
     """The magnitudes that are added up in the cost and the rows."""
-    length: Max[float]
+    norm: Max[float]
 
 
 class Direction(NamedTuple):
     step: Iterate
-    reach: Reach
-    primal: float
-    dual: float
+    measures: StepMeasures
+    alpha_max: float
+    alpha_z: float
     """The longest steps, (15)."""
     system: KKTSystem
 
 
 @dataclass
-class Course:
+class BarrierState:
     """Where the method stands. A call that was stopped goes on from here."""
 
     it: Iterate
     mu: float
     filter: Filter | None = None
-    length: float = 0.0
-    """The share of its direction that the last step went."""
-    shift: float = 0.0
+    alpha: float = 0.0
+    """The last step's length."""
+    delta_w: float = 0.0
     """The last δ_w that was not zero."""
     degenerate: int = 0
     """How many steps in a row have needed δ_c."""
-    accuracy: Accuracy = Accuracy.STATIC
-    """The last that served. A sparse matrix's is always static, which alone tells the inertia."""
+    mode: RegularizationMode = RegularizationMode.STATIC
+    """That of the last good step. A sparse matrix starts from static, which tells its inertia."""
 
 
 class BarrierMethod:
-    here: Visit
+    current: LinearizedIterate
 
-    def __init__(self, model: Smooth, sides: Sides, course: Course, least_shift: float) -> None:
-        self.model, self.sides, self.course, self.least_shift = model, sides, course, least_shift
+    def __init__(
+        self, model: BarrierProblem, sides: Sides, state: BarrierState, delta_w_min: float
+    ) -> None:
+        self.model, self.sides, self.state, self.delta_w_min = model, sides, state, delta_w_min
         self.run, self._comm = model.run, model.run.comm
-        self.is_shifted = False
+        self.needed_delta_w = False
         """Whether the latest direction needed δ_w."""
 
     async def begin(self) -> None:
-        self.move_to(await self.visit(self.course.it, await self.model.linearize(self.course.it.u)))
-        self.course.filter = self.course.filter or Filter(self.here.trial.height.theta)
+        self.move_to(
+            await self.linearize_at(self.state.it, await self.model.linearize(self.state.it.u))
+        )
+        self.state.filter = self.state.filter or Filter(self.current.trial.merit_terms.theta)
 
-    def move_to(self, visit: Visit) -> None:
-        self.here, self.course.it = visit, visit.trial.it
+    def move_to(self, iterate: LinearizedIterate) -> None:
+        self.current, self.state.it = iterate, iterate.trial.it
 
-    def own_trial(self, it: Iterate, values: Values | None) -> Trial:
-        """With this agent's terms of the height."""
+    def own_trial(self, it: Iterate, values: Values | None) -> TrialPoint:
+        """Return the trial point with this agent's terms of θ and φ, which are not yet reduced."""
         sides = self.sides
         if values is None:
-            return Trial(it, 0 * it.u, Height(*[math.nan] * 3))
+            return TrialPoint(it, 0 * it.u, MeritTerms(*[math.nan] * 3))
         it = sides.with_slacks_reset(it, values.rows)
         infeasibility = sides.infeasibility(it.v, values.rows)
         sums = abs(infeasibility).sum(), values.cost, -sides.weights @ np.log(it.s)
-        return Trial(it, infeasibility, Height(*map(float, sums)))
+        return TrialPoint(it, infeasibility, MeritTerms(*map(float, sums)))
 
-    async def visit(self, it: Iterate, at: Linearization | None = None) -> Visit:
-        """Sweep 1. An agent whose functions are not defined there takes part with its last ones."""
+    async def linearize_at(self, it: Iterate, at: Linearization | None = None) -> LinearizedIterate:
+        """Sweep 1.
+
+        An agent whose functions fail there sends its last matrices, and θ = NaN. So all agents
+        reject the point.
+        """
         sides, layout, model = self.sides, self.sides.layout, self.model
         try:
             at = at or await model.linearize(it.u)
             own = self.own_trial(it, at.values)
         except Undefined as error:
             self.run.debug("%s", error)
-            at, own = self.here.at, self.own_trial(self.course.it, None)
+            at, own = self.current.at, self.own_trial(self.state.it, None)
         (u, _, s, z), gradient = own.it, at.lagrangian_gradient(own.it.u, layout.is_row)
         sizes, products = abs(u), s * z
         is_free = np.isinf(np.where(u > 0, model.upper, model.lower)) & ~layout.is_row
-        errors = Errors(
+        errors = KKTErrors(
             primal=largest(own.infeasibility),
             dual=0.0,
-            least=float(products.min(initial=np.inf)),
-            most=largest(products),
-            multipliers=float(sizes @ layout.is_row + sides.weights @ z),
-            number=sides.count,
-            slope=largest(at.gradient),
-            extent=float(sizes.max(initial=0, where=is_free)),
+            min_product=float(products.min(initial=np.inf)),
+            max_product=largest(products),
+            multiplier_norm=float(sizes @ layout.is_row + sides.weights @ z),
+            multiplier_count=sides.count,
+            max_gradient=largest(at.gradient),
+            unbounded_norm=float(sizes.max(initial=0, where=is_free)),
             is_sparse=at.matrix.pattern.bordered is not None,
-            is_suspect=model.may_be_badly_scaled(u, at),
+            may_need_rescaling=model.may_be_badly_scaled(u, at),
         )
         newton = Newton(sides, own.it)
-        is_degenerate = self.course.degenerate >= InertiaCorrection.DEGENERATE
-        system = await self._factor(at.matrix, newton, 0.0, is_degenerate, self.course.accuracy)
+        is_degenerate = self.state.degenerate >= InertiaCorrection.DEGENERATE
+        system = await self._factor(at.matrix, newton, 0.0, is_degenerate, self.state.mode)
         columns = newton.affine_rhs(gradient, own.infeasibility), newton.centering_rhs(1.0)
-        solve, (height, errors) = await system.begin(
-            self._comm, columns, own.height, errors, watched=sides.stationarity(own.it, gradient)
+        solve, (merit_terms, errors) = await system.begin(
+            self._comm,
+            columns,
+            own.merit_terms,
+            errors,
+            watched=sides.stationarity(own.it, gradient),
         )
-        trial, errors = own._replace(height=height), errors._replace(dual=solve.norm)
-        return Visit(trial, at, errors, newton, gradient, solve)
+        trial, errors = own._replace(merit_terms=merit_terms), errors._replace(dual=solve.norm)
+        return LinearizedIterate(trial, at, errors, newton, gradient, solve)
 
     def lower_mu(self, counts_primal: bool = True, counts_dual: bool = True) -> bool:
         """(7), while the barrier problem is solved. Say whether μ has fallen.
 
-        A residual need not count if it already meets the termination test. Where the cost is flat,
-        μ alone keeps x moving, and so the slacks of curved rows lag.
+        A residual need not count if it already meets the termination test. On a flat cost, x drifts
+        with μ, and nonlinear constraints keep a residual above κ_ε·μ. That would stop μ's fall.
         """
-        errors, course, before = self.here.errors, self.course, self.course.mu
-        residual = max(errors.primal * counts_primal, errors.dual / errors.scale * counts_dual)
-        residual *= residual > ROUNDING * NLPScaling.STEEPEST
-        for _ in range(Barrier.DECREASES):
-            mu = course.mu
+        errors, state, before = self.current.errors, self.state, self.state.mu
+        residual = max(errors.primal * counts_primal, errors.dual / errors.s_d * counts_dual)
+        residual *= residual > ROUNDING * NLPScaling.G_MAX
+        for _ in range(Barrier.MAX_MU_UPDATES):
+            mu = state.mu
             if (
-                mu > Barrier.LEAST_MU
-                and max(residual, errors.of_products(mu)) <= Barrier.SOLVED * mu
+                mu > Barrier.MU_MIN
+                and max(residual, errors.complementarity(mu)) <= Barrier.KAPPA_EPSILON * mu
             ):
-                course.mu *= max(min(Barrier.DECREASE, math.sqrt(mu)), Barrier.FASTEST)
-        if course.mu < before and course.filter:
-            course.filter.clear()
-        return course.mu < before
+                state.mu *= max(min(Barrier.KAPPA_MU, math.sqrt(mu)), Barrier.MIN_MU_FACTOR)
+        if state.mu < before and state.filter:
+            state.filter.clear()
+        return state.mu < before
 
     async def direction(self) -> Direction | None:
-        """Sweep 2, after algorithm IC has found a δ_w with which the model has a minimum."""
-        (trial, at, errors, newton, gradient, solve), course = self.here, self.course
-        error = errors.total(course.mu)
-        rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(course.mu)
-        shift, accuracy, weights = 0.0, course.accuracy, [1, course.mu]
-        untried = accuracy.others(errors.is_sparse, self.run.shared)
-        is_degenerate = course.degenerate >= InertiaCorrection.DEGENERATE
-        while shift < InertiaCorrection.LARGEST:
-            found, residual = await self.finish(solve, weights, rhs, Barrier.FORCING * error)
-            if found and self._is_uphill(found.reach):
+        """Sweep 2, with the inertia correction of algorithm IC.
+
+        Two remedies are not in the paper. Both are for a solve that leaves a large residual.
+        """
+        (_, at, errors, newton, _, solve), state = self.current, self.state
+        error, rhs = errors.total(state.mu), self.current.rhs(state.mu)
+        delta_w, mode, weights = 0.0, state.mode, [1, state.mu]
+        untried = mode.others(errors.is_sparse, self.run.shared)
+        is_degenerate = state.degenerate >= InertiaCorrection.DEGENERATE
+        while delta_w < InertiaCorrection.DELTA_W_MAX:
+            found, residual = await self.refined_direction(
+                solve, weights, rhs, Barrier.FORCING * error
+            )
+            if found and self._is_uphill(found.measures):
                 found = None
-            if found and residual <= max(Barrier.USABLE * error * max(shift, 1), Barrier.EXACT):
-                course.shift, self.is_shifted = shift or course.shift, shift > 0
-                course.degenerate = (course.degenerate + 1) * is_degenerate
-                course.accuracy = Accuracy.STATIC if errors.is_sparse else accuracy
+            allowed = max(Barrier.MAX_RESIDUAL * error * max(delta_w, 1), Barrier.RESIDUAL_FLOOR)
+            if found and residual <= allowed:  # IC-1 and IC-4
+                state.delta_w, self.needed_delta_w = delta_w or state.delta_w, delta_w > 0
+                state.degenerate = (state.degenerate + 1) * is_degenerate
+                state.mode = RegularizationMode.STATIC if errors.is_sparse else mode
                 return found
             self._comm.check_time()
-            is_poor = found or accuracy != course.accuracy
-            if is_poor and untried and not (shift or is_degenerate):
-                accuracy = untried.pop(0)
+            is_poor = found or mode != state.mode
+            if is_poor and untried and not (delta_w or is_degenerate):
+                mode = untried.pop(0)
                 why = "refinement has stalled, so the matrix is regularized otherwise"
-            elif is_poor and not is_degenerate:
-                accuracy = course.accuracy = Accuracy.STATIC
+            elif is_poor and not is_degenerate:  # IC-2
+                mode = state.mode = RegularizationMode.STATIC
                 is_degenerate, why = True, "the matrix is singular, so the rows are regularized"
-            elif found and errors.is_sparse and not accuracy:
-                accuracy, why = Accuracy.PIVOTED, "the factors are poor, so they are pivoted"
-            else:
-                shift, accuracy = self._next_shift(shift, is_flat=bool(found)), course.accuracy
-                why = f"the model has no minimum, so {shift:.2g} is added to the Hessian"
+            elif found and errors.is_sparse and not mode:
+                mode, why = RegularizationMode.PIVOTED, "the factors are poor, so they are pivoted"
+            else:  # IC-3 and IC-5
+                delta_w, mode = self._next_delta_w(delta_w, is_flat=bool(found)), state.mode
+                why = f"the inertia is wrong, so {delta_w:.2g} is added to the Hessian"
             self.run.debug("%s", why)
-            system = await self._factor(at.matrix, newton, shift, is_degenerate, accuracy)
+            system = await self._factor(at.matrix, newton, delta_w, is_degenerate, mode)
             (solve, _), weights = await system.begin(self._comm, [rhs]), [1]
         return None
 
-    async def is_convex(self, shift: float) -> bool:
-        """Whether the model has a minimum with this δ_w. That takes no accurate step."""
-        (trial, at, errors, newton, gradient, _), mu = self.here, self.course.mu
-        rhs = newton.affine_rhs(gradient, trial.infeasibility) + newton.centering_rhs(mu)
-        system = await self._factor(at.matrix, newton, shift, False, Accuracy.STATIC)
+    async def is_convex(self, delta_w: float) -> bool:
+        """Whether the inertia is right with this δ_w. The solve for that is not refined."""
+        (_, at, errors, newton, *_), mu = self.current, self.state.mu
+        rhs = self.current.rhs(mu)
+        system = await self._factor(at.matrix, newton, delta_w, False, RegularizationMode.STATIC)
         solve, _ = await system.begin(self._comm, [rhs])
         return await solve.finish(self._comm, [1], Barrier.FORCING * errors.total(mu)) is not None
 
-    async def finish(
-        self, solve: Solve, weights: list[float], rhs: Vector, goal: float
+    async def step_norm(self, mu: float) -> float:
+        """Return this agent's norm of the unrefined step for that μ."""
+        return await self._norm_of(self.current.solve, [1, mu])
+
+    async def centered_norm(self) -> float:
+        """The same for the step that keeps each product s·z as it is. This takes a sweep."""
+        (_, _, s, z), system = self.state.it, self.current.solve.system
+        solve, _ = await system.begin(self._comm, [self.current.rhs(s * z)])
+        return await self._norm_of(solve, [1])
+
+    async def _norm_of(self, solve: PendingSolve, weights: list[float]) -> float:
+        goal = Barrier.MAX_RESIDUAL * self.current.errors.total(0)
+        du = await solve.finish(self._comm, weights, goal, limited=False)
+        return math.inf if du is None else self.model.step_norm(self.state.it.u, du)
+
+    async def refined_direction(
+        self, solve: PendingSolve, weights: list[float], rhs: Vector, goal: float
     ) -> tuple[Direction | None, float]:
         """Return a solve's direction and residual. There is none if the inertia is wrong."""
-        comm, mu = self._comm, self.course.mu
+        comm, mu = self._comm, self.state.mu
         if (du := await solve.finish(comm, weights, goal)) is None:
             return None, math.inf
-        step, reach, residual = await refine(comm, solve.system, rhs, du, self._measure, goal)
+        step, measures, residual = await refine(comm, solve.system, rhs, du, self._measure, goal)
         if not residual < math.inf:
             return None, math.inf
-        fraction = max(Barrier.TO_BOUNDARY, 1 - max(mu, Barrier.NEAREST))  # (8)
-        lengths = step_length(reach.primal_rate, fraction), step_length(reach.dual_rate, fraction)
-        return Direction(step, reach, *lengths, solve.system), residual
+        fraction = max(Barrier.TAU_MIN, 1 - max(mu, Barrier.MIN_SLACK_FRACTION))  # (8)
+        lengths = (
+            step_length(measures.primal_rate, fraction),
+            step_length(measures.dual_rate, fraction),
+        )
+        return Direction(step, measures, *lengths, solve.system), residual
 
-    def _measure(self, du: Vector) -> tuple[Iterate, Reach]:
-        (u, _, s, z), at, mu = self.course.it, self.here.at, self.course.mu
-        step = self.here.newton.expand(du, mu)
+    def _measure(self, du: Vector) -> tuple[Iterate, StepMeasures]:
+        (u, _, s, z), at, mu = self.state.it, self.current.at, self.state.mu
+        step = self.current.newton.expand(du, mu)
         slope = at.gradient @ du - mu * self.sides.weights @ (step.s / s)
         terms = abs(at.values.cost) + abs(at.gradient) @ abs(u) + abs(at.values.rows).sum()
         rates = rate_to_boundary(s, step.s), rate_to_boundary(z, step.z)
-        return step, Reach(*rates, float(slope), float(terms), self.model.length(u, du))
+        return step, StepMeasures(*rates, float(slope), float(terms), self.model.step_norm(u, du))
 
-    def _is_uphill(self, reach: Reach) -> bool:
-        """Whether a step from a feasible point shows that the model has no minimum after all.
+    def _is_uphill(self, measures: StepMeasures) -> bool:
+        """Whether a step from a feasible point is an ascent direction.
 
-        ρ hides a slighter negative curvature from the inertia, but not from refinement.
+        Negative curvature below the regularization ρ passes the inertia test, and shows here.
         """
-        noise, here = LineSearch.NOISE * reach.terms, self.here
-        is_feasible = here.trial.height.theta <= noise
-        return is_feasible and reach.slope > noise * (1 + here.errors.multipliers)
+        noise, current = LineSearch.NOISE * measures.terms, self.current
+        is_feasible = current.trial.merit_terms.theta <= noise
+        return is_feasible and measures.slope > noise * (1 + current.errors.multiplier_norm)
 
-    def _next_shift(self, shift: float, is_flat: bool) -> float:
-        last, IC = self.course.shift, InertiaCorrection
-        if shift:
-            return shift * (IC.INCREASE if last else IC.FIRST_INCREASE)
-        least = IC.LEAST if is_flat else self.least_shift
-        return max(last / IC.DECREASE, least) if last else IC.FIRST * self.least_shift
+    def _next_delta_w(self, delta_w: float, is_flat: bool) -> float:
+        last, IC = self.state.delta_w, InertiaCorrection
+        if delta_w:
+            return delta_w * (IC.DELTA_W_INCREASE if last else IC.DELTA_W_FIRST_INCREASE)
+        least = IC.DELTA_W_MIN if is_flat else self.delta_w_min
+        return (
+            max(last / IC.DELTA_W_DECREASE, least) if last else IC.DELTA_W_INIT * self.delta_w_min
+        )
 
     async def _factor(
         self,
         matrix: KKTMatrix,
         newton: Newton,
-        shift: float,
+        delta_w: float,
         is_degenerate: bool,
-        accuracy: Accuracy,
+        mode: RegularizationMode,
     ) -> KKTSystem:
         layout, diagonal = self.sides.layout, newton.diagonal
-        if shift or is_degenerate:
-            on_rows = is_degenerate * InertiaCorrection.ROWS * math.sqrt(math.sqrt(self.course.mu))
-            diagonal = diagonal + layout.weights * np.where(layout.is_row, -on_rows, shift)
-        usual = Regularization.usual(layout, matrix, accuracy)
+        if delta_w or is_degenerate:
+            delta_c = (
+                is_degenerate * InertiaCorrection.DELTA_C * math.sqrt(math.sqrt(self.state.mu))
+            )
+            diagonal = diagonal + layout.weights * np.where(layout.is_row, -delta_c, delta_w)
+        usual = Regularization.usual(layout, matrix, mode)
         return await self.run.factor(layout, matrix, diagonal, self.sides.pinned, usual)

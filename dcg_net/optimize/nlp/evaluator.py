@@ -10,7 +10,7 @@ from dcg_net.optimize.communicator import Communicator
 from dcg_net.optimize.parameters import Barrier
 from dcg_net.optimize.problems.functions import Box, Undefined
 from dcg_net.optimize.problems.nlp import NLPData
-from dcg_net.optimize.problems.part import Slopes, Values
+from dcg_net.optimize.problems.part import Derivatives, Values
 from dcg_net.values.arrays import Matrix, Vector, largest
 
 T = TypeVar("T")
@@ -20,7 +20,7 @@ class Evaluation(NamedTuple):
     """Of one point, in the user's units."""
 
     values: Values
-    slopes: Slopes
+    slopes: Derivatives
     hessian: Matrix
 
 
@@ -40,10 +40,10 @@ class Evaluator:
         return task() if self._functions.is_short else await comm.net.offload(task, "operator")
 
     async def count_rows(self, comm: Communicator, x: Vector) -> None:
-        x = inside(x, *self.nlp.bounds(), Barrier.MARGIN[0], self.unit)
+        x = inside(x, *self.nlp.bounds(), Barrier.BOUND_PUSH[0], self.unit)
         await self.run(comm, lambda: self._functions.values(self._call, x))
 
-    def at_start(self, x: Vector) -> tuple[Values, Slopes]:
+    def at_start(self, x: Vector) -> tuple[Values, Derivatives]:
         """Here there is no point to back away to."""
         try:
             if not _is_finite(values := self._functions.values(self._call, x)):

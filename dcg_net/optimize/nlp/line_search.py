@@ -5,75 +5,73 @@ import math
 import numpy as np
 
 from dcg_net.optimize.kkt.newton import Iterate
-from dcg_net.optimize.nlp.barrier import BarrierMethod, Direction, Trial, Visit
-from dcg_net.optimize.parameters import Barrier, LineSearch, Probing
+from dcg_net.optimize.nlp.barrier import BarrierMethod, Direction, LinearizedIterate, TrialPoint
+from dcg_net.optimize.parameters import Barrier, FiniteDifferences, LineSearch
 
 
 async def search(method: BarrierMethod, direction: Direction) -> float | None:
-    """Move the method to an acceptable point. Return how far x has gone, or else None."""
-    course, run, reach, length = method.course, method.run, direction.reach, direction.primal
-    filter = course.filter
+    """Move the method to an acceptable point. Return the norm of that step, or else None."""
+    state, run, current, measures = method.state, method.run, method.current, direction.measures
+    filter, alpha = state.filter, direction.alpha_max
     assert filter is not None
-    here, noise = method.here.trial.height.merit(course.mu), LineSearch.NOISE * reach.terms
-    shortest = filter.shortest(here.theta * (here.theta > noise), reach.slope)
+    merit, noise = current.trial.merit_terms.merit(state.mu), LineSearch.NOISE * measures.terms
+    alpha_min = filter.alpha_min(merit.theta * (merit.theta > noise), measures.slope)
 
-    async def accept(trial: Trial, visit: Visit | None = None) -> bool:
-        objection = filter.objection(
-            here, trial.height.merit(course.mu), length, reach.slope, noise
-        )
-        if not objection:
-            visit = visit or await method.visit(trial.it)
-            if math.isfinite(visit.trial.height.theta):
-                method.move_to(visit)
-                course.length = length
+    async def accept(alpha: float, trial: TrialPoint, at: LinearizedIterate | None = None) -> bool:
+        tried = trial.merit_terms.merit(state.mu)
+        if not (reason := filter.rejection_reason(merit, tried, alpha, measures.slope, noise)):
+            at = at or await method.linearize_at(trial.it)
+            if math.isfinite(at.trial.merit_terms.theta):
+                method.move_to(at)
+                state.alpha = alpha
                 return True
-        run.debug("a step of %.2g is rejected: %s", length, objection or "it has no derivatives")
+        run.debug("a step of %.2g is rejected: %s", alpha, reason or "it has no derivatives")
         run.comm.check_time()
         return False
 
-    # The longest step, with its Newton system in the same sweep.
-    first = await method.visit(_advanced(method, direction, length))
-    if await accept(first.trial, first):
-        return length * reach.length
+    # A-5.1 to A-5.4: the longest step, with its Newton system in the same sweep.
+    first = await method.linearize_at(_advanced(method, direction, alpha))
+    if await accept(alpha, first.trial, first):
+        return alpha * measures.norm
 
-    # The rows' curvature may be all that spoils it, which a second-order correction mends, (27).
-    trial, worst, share, rows = first.trial, math.inf, length, method.here.trial.infeasibility
-    for _ in range(LineSearch.CORRECTIONS if trial.height.theta >= here.theta else 0):
-        if not 0 < trial.height.theta < LineSearch.CORRECTION_GAIN * worst:
+    # A-5.5 to A-5.9: second-order corrections against the Maratos effect, (27).
+    trial, theta_old, alpha_soc, c_soc = first.trial, math.inf, alpha, current.trial.infeasibility
+    for _ in range(LineSearch.MAX_SOC if trial.merit_terms.theta >= merit.theta else 0):
+        if not 0 < trial.merit_terms.theta < LineSearch.KAPPA_SOC * theta_old:
             break
-        worst, rows = trial.height.theta, share * rows + trial.infeasibility
-        newton, goal = method.here.newton, Barrier.FORCING * method.here.errors.total(course.mu)
-        rhs = newton.affine_rhs(method.here.gradient, rows) + newton.centering_rhs(course.mu)
+        theta_old, c_soc = trial.merit_terms.theta, alpha_soc * c_soc + trial.infeasibility
+        rhs, goal = current.rhs(state.mu, c_soc), Barrier.FORCING * current.errors.total(state.mu)
         solve, _ = await direction.system.begin(run.comm, [rhs])
-        if not (corrected := (await method.finish(solve, [1], rhs, goal))[0]):
+        if not (corrected := (await method.refined_direction(solve, [1], rhs, goal))[0]):
             break
-        trial = await _measured(method, _advanced(method, corrected, share := corrected.primal))
-        if await accept(trial):
-            return share * corrected.reach.length
+        alpha_soc = corrected.alpha_max
+        trial = await _measured(method, _advanced(method, corrected, alpha_soc))
+        if await accept(alpha, trial):
+            return alpha_soc * corrected.measures.norm
 
-    # Backtracking.
-    for _ in range(LineSearch.HALVINGS):
-        if (length := length / 2) < shortest:
+    # A-5.10: backtracking.
+    for _ in range(LineSearch.MAX_BACKTRACKS):
+        if (alpha := alpha / 2) < alpha_min:
             break
-        if await accept(await _measured(method, _advanced(method, direction, length))):
-            return length * reach.length
+        if await accept(alpha, await _measured(method, _advanced(method, direction, alpha))):
+            return alpha * measures.norm
 
     # A very short step is taken even if the cost rises, since the gradient may have noise.
-    is_short = reach.length <= Probing.SHORT * run.tolerance.rtol
-    if is_short and first.trial.height.theta <= filter.nearly_feasible:
+    is_short = measures.norm <= FiniteDifferences.SHORT * run.tolerance.rtol
+    if is_short and first.trial.merit_terms.theta <= filter.theta_min:
         method.move_to(first)
-        return direction.primal * reach.length
+        return direction.alpha_max * measures.norm
     return None
 
 
-def _advanced(method: BarrierMethod, direction: Direction, length: float) -> Iterate:
+def _advanced(method: BarrierMethod, direction: Direction, alpha: float) -> Iterate:
     """(14), with the safeguard (16)."""
-    (u, v, s, z), step, mu = method.course.it, direction.step, method.course.mu
-    s, z, spread = s + length * step.s, z + direction.dual * step.z, Barrier.MULTIPLIER_RANGE
-    z = np.minimum(np.maximum(z, mu / spread / s), mu * spread / s)
-    return Iterate(u + length * step.u, v + length * step.v, s, z)
+    (u, v, s, z), step, mu = method.state.it, direction.step, method.state.mu
+    s, z, kappa = s + alpha * step.s, z + direction.alpha_z * step.z, Barrier.KAPPA_SIGMA
+    z = np.minimum(np.maximum(z, mu / kappa / s), mu * kappa / s)
+    return Iterate(u + alpha * step.u, v + alpha * step.v, s, z)
 
 
-async def _measured(method: BarrierMethod, it: Iterate) -> Trial:
+async def _measured(method: BarrierMethod, it: Iterate) -> TrialPoint:
     own = method.own_trial(it, await method.model.values(it.u))
-    return own._replace(height=(await method.run.comm.reduce(own.height))[0])
+    return own._replace(merit_terms=(await method.run.comm.reduce(own.merit_terms))[0])

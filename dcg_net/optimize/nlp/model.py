@@ -11,8 +11,8 @@ from dcg_net.optimize.formulation.problem import Problem
 from dcg_net.optimize.kkt.assembly import Assembly
 from dcg_net.optimize.kkt.pattern import KKTMatrix
 from dcg_net.optimize.nlp.evaluator import Evaluation, Evaluator
-from dcg_net.optimize.nlp.scaling import Scales
-from dcg_net.optimize.nlp.survey import reach_of
+from dcg_net.optimize.nlp.scaling import ScaleFactors
+from dcg_net.optimize.nlp.sensitivity import typical_x
 from dcg_net.optimize.parameters import Barrier, NLPScaling, Restoration
 from dcg_net.optimize.problems.functions import Box
 from dcg_net.optimize.problems.part import Values
@@ -33,7 +33,7 @@ class Linearization(NamedTuple):
         return self.gradient + self.matrix @ (u * is_row)  # type: ignore[no-any-return]
 
 
-class Smooth(Protocol):
+class BarrierProblem(Protocol):
     """What the barrier method asks of a problem."""
 
     run: Run
@@ -47,7 +47,7 @@ class Smooth(Protocol):
     async def linearize(self, u: Vector) -> Linearization:
         """Raise `Undefined` outside the functions' domain."""
 
-    def length(self, u: Vector, step: Vector) -> float:
+    def step_norm(self, u: Vector, step: Vector) -> float:
         """Return the most that a step moves one of the user's variables, relative to its size."""
 
     def may_be_badly_scaled(self, u: Vector, at: Linearization) -> bool:
@@ -56,13 +56,18 @@ class Smooth(Protocol):
 
 class ScaledNLP(Model):
     def __init__(
-        self, run: Run, problem: Problem, functions: Evaluator, assembly: Assembly, scales: Scales
+        self,
+        run: Run,
+        problem: Problem,
+        functions: Evaluator,
+        assembly: Assembly,
+        scales: ScaleFactors,
     ) -> None:
         form = assembly.form
         super().__init__(run, problem, form, scales.scaling, np.array(form.limits(problem)))
         self.functions, self.scales, self._assembly = functions, scales, assembly
         self._box = Box(problem.lb, problem.ub, functions.unit)
-        relaxation = Barrier.RELAXATION * (form.is_row & (self.lower < self.upper))
+        relaxation = Barrier.BOUND_RELAX_FACTOR * (form.is_row & (self.lower < self.upper))
         self.lower, self.upper = self.lower - relaxation, self.upper + relaxation
 
     async def values(self, u: Vector) -> Values | None:
@@ -73,7 +78,7 @@ class ScaledNLP(Model):
     async def linearize(self, u: Vector, with_cost: bool = True) -> Linearization:
         """Unless it is `with_cost`, the Hessian is the rows' alone."""
         form, (nodes, residuals), comm = self.form, self.scaling, self.run.comm
-        weight = 1.0 if with_cost else Restoration.NO_COST
+        weight = 1.0 if with_cost else Restoration.MULTIPLIER_SCALE
         kappa = weight * u[form.own_rows] * nodes[form.own_rows]
         at = await self.functions.run(
             comm, partial(self.functions.evaluate, self.x_of(u), kappa, self._box)
@@ -90,20 +95,19 @@ class ScaledNLP(Model):
     def scaled(self, u: Vector, values: Values) -> Values:
         form, rows = self.form, np.zeros(self.form.size)
         rows[form.own_rows] = values.rows
-        if form.ties.at_most.size:
-            rows[form.couplings] = form.coupling @ (u * self.scaling.nodes)[: form.variables]
+        if form.coupling.at_most.size:
+            rows[form.couplings] = form.coupling_matrix @ (u * self.scaling.nodes)[: form.variables]
         return Values(values.cost * self.scales.cost, rows * self.scaling.residuals)
 
-    def length(self, u: Vector, step: Vector) -> float:
+    def step_norm(self, u: Vector, step: Vector) -> float:
         x, unit, rtol = self.form.x, self.functions.unit, self.run.tolerance.rtol
         units = self.scaling.nodes[x]
-        return largest(step[x] * units / (reach_of(self.problem, u[x] * units, unit, rtol) + unit))
+        return largest(step[x] * units / (typical_x(self.problem, u[x] * units, unit, rtol) + unit))
 
     def may_be_badly_scaled(self, u: Vector, at: Linearization) -> bool:
-        rows, drift = self.form.own_rows, NLPScaling.DRIFT
+        rows, drift = self.form.own_rows, NLPScaling.RESCALE_RATIO
         is_low = self.scaling.residuals[rows] * drift < 1
         is_flat = (
-            is_low.any()
-            and (at.matrix.row_maxima[rows][is_low] * drift < NLPScaling.STEEPEST).any()
+            is_low.any() and (at.matrix.row_maxima[rows][is_low] * drift < NLPScaling.G_MAX).any()
         )
         return bool(is_flat or (self.scales.sizes.x < 1 and self.scales.has_outgrown(self.x_of(u))))

@@ -5,6 +5,7 @@ When no step along Newton's direction is acceptable, the same method runs on the
     minimize  ρ Σ (p + n) + ½ζ ‖D(x − x_R)‖²    subject to  g(x) − p + n = v,  p ≥ 0,  n ≥ 0
 
 until the filter admits its point. If it ends with a violation, that is a local minimum of it.
+Here ρ is the paper's penalty, and not the regularization.
 """
 
 import math
@@ -16,7 +17,7 @@ import numpy as np
 
 from dcg_net.optimize.kkt.newton import Iterate, Sides
 from dcg_net.optimize.kkt.pattern import KKTMatrix, Pattern
-from dcg_net.optimize.nlp.barrier import BarrierMethod, Course
+from dcg_net.optimize.nlp.barrier import BarrierMethod, BarrierState
 from dcg_net.optimize.nlp.line_search import search
 from dcg_net.optimize.nlp.model import Linearization, ScaledNLP
 from dcg_net.optimize.parameters import Restoration
@@ -26,10 +27,11 @@ from dcg_net.values.arrays import Indices, Vector
 
 class Outcome(Enum):
     RESTORED = auto()
-    LEAST = auto()
+    LOCALLY_INFEASIBLE = auto()
+    """The violation has a local minimum."""
     SADDLE = auto()
-    """The violation is stationary, at a minimum or not."""
-    STUCK = auto()
+    """The violation is stationary, but has negative curvature."""
+    LINE_SEARCH_FAILED = auto()
 
 
 class ElasticNLP:
@@ -70,8 +72,8 @@ class ElasticNLP:
         gradient = np.append(pull, np.full(2 * m, Restoration.PENALTY))
         return Linearization(self._relaxed(u, at.values), gradient, matrix, at.evaluation)
 
-    def length(self, u: Vector, step: Vector) -> float:
-        return self._base.length(u, step)
+    def step_norm(self, u: Vector, step: Vector) -> float:
+        return self._base.step_norm(u, step)
 
     def may_be_badly_scaled(self, u: Vector, at: Linearization) -> bool:
         return False
@@ -94,71 +96,87 @@ class ElasticNLP:
 
 
 @dataclass
-class Detour:
+class RestorationState:
     """Where a restoration stands. A call that was stopped goes on from here."""
 
     gain: float
     """The share of the violation that it may leave."""
-    course: Course | None = None
+    state: BarrierState | None = None
 
 
-class Restorer:
-    def __init__(self, outer: BarrierMethod, base: ScaledNLP, detour: Detour) -> None:
-        self._outer, self._base, self._detour, self._run = outer, base, detour, outer.run
-        self._model = ElasticNLP(base, outer.sides, outer.course.it.u)
+class RestorationPhase:
+    def __init__(
+        self, outer: BarrierMethod, base: ScaledNLP, restoration: RestorationState
+    ) -> None:
+        self._outer, self._base, self._restoration, self._run = outer, base, restoration, outer.run
+        self._model = ElasticNLP(base, outer.sides, outer.state.it.u)
         self._sides = Sides(self._model.layout, self._model.lower, self._model.upper)
-        detour.course = self._course = detour.course or self._first_course()
+        restoration.state = self._state = restoration.state or self._first_state()
 
     async def run(self) -> Outcome:
-        outer, course, model, run = self._outer, self._course, self._model, self._run
-        assert outer.course.filter is not None
-        method = BarrierMethod(model, self._sides, course, outer.least_shift)
-        enough, model.zeta = self._detour.gain * outer.here.trial.height.theta, math.sqrt(course.mu)
+        outer, state, model, run = self._outer, self._state, self._model, self._run
+        assert outer.state.filter is not None
+        method = BarrierMethod(model, self._sides, state, outer.delta_w_min)
+        enough, model.zeta = (
+            self._restoration.gain * outer.current.trial.merit_terms.theta,
+            math.sqrt(state.mu),
+        )
         await method.begin()
         while True:
             # The point counts once the problem's own filter admits it.
             it = self.iterate()
-            values = self._base.scaled(it.u, method.here.at.evaluation.values)
-            (height,) = await run.comm.reduce(outer.own_trial(it, values).height)
-            if height.theta < enough and outer.course.filter.admits(height.merit(outer.course.mu)):
+            values = self._base.scaled(it.u, method.current.at.evaluation.values)
+            (merit_terms,) = await run.comm.reduce(outer.own_trial(it, values).merit_terms)
+            if merit_terms.theta < enough and outer.state.filter.admits(
+                merit_terms.merit(outer.state.mu)
+            ):
                 return Outcome.RESTORED
-            errors = method.here.errors
-            is_stationary = errors.dual <= Restoration.SOLVED * Restoration.PENALTY * errors.scale
-            if is_stationary and max(errors.primal, errors.of_products(0)) <= Restoration.SOLVED:
+            errors = method.current.errors
+            is_stationary = errors.dual <= Restoration.SOLVED * Restoration.PENALTY * errors.s_d
+            if (
+                is_stationary
+                and max(errors.primal, errors.complementarity(0)) <= Restoration.SOLVED
+            ):
                 slight = Restoration.NEGLIGIBLE * Restoration.PENALTY
-                return Outcome.LEAST if await method.is_convex(slight) else Outcome.SADDLE
+                return (
+                    Outcome.LOCALLY_INFEASIBLE if await method.is_convex(slight) else Outcome.SADDLE
+                )
             if method.lower_mu(counts_dual=not is_stationary):
-                model.zeta = math.sqrt(course.mu)
+                model.zeta = math.sqrt(state.mu)
                 await method.begin()
             run.count_step()
-            run.debug("restoring feasibility, from a violation of %.2g", height.theta)
+            run.debug("restoring feasibility, from a violation of %.2g", merit_terms.theta)
             direction = await method.direction()
             if not direction or await search(method, direction) is None:
-                is_near = method.here.errors.total(0) <= math.sqrt(Restoration.SOLVED)
-                return Outcome.LEAST if is_near and not method.is_shifted else Outcome.STUCK
+                is_near = method.current.errors.total(0) <= math.sqrt(Restoration.SOLVED)
+                return (
+                    Outcome.LOCALLY_INFEASIBLE
+                    if is_near and not method.needed_delta_w
+                    else Outcome.LINE_SEARCH_FAILED
+                )
 
     def iterate(self) -> Iterate:
-        """Return the problem's own, with no multipliers but the central ones of its limits."""
-        (u, v, s, _), size, sides = self._course.it, self._base.layout.size, self._outer.sides
+        """Return the original problem's iterate: without p and n, with y = 0 and z = μ/s."""
+        (u, v, s, _), size, sides = self._state.it, self._base.layout.size, self._outer.sides
         s = s[self._sides.at < size]
-        z = np.minimum(self._outer.course.mu / s, Restoration.PENALTY)
+        z = np.minimum(self._outer.state.mu / s, Restoration.PENALTY)
         return Iterate(u[:size] * ~sides.layout.is_row, v[:size], s, z)
 
     def multipliers(self) -> Vector:
-        """Return those of the limits that keep the violation from falling."""
-        (u, _, s, z), sides = self._course.it, self._sides
+        """Return the multipliers of the active constraints and bounds, which name the conflict."""
+        (u, _, s, z), sides = self._state.it, self._sides
         is_equality = sides.layout.is_row & ~sides.inequalities
         w = np.where(is_equality, u, sides.multipliers(z * (z > s)))[: self._base.layout.size]
-        pull = self._outer.here.at.matrix @ (w * self._base.layout.is_row)
+        pull = self._outer.current.at.matrix @ (w * self._base.layout.is_row)
         w = np.where(self._outer.sides.pinned & ~self._base.layout.is_row, -pull, w)
         return w * (abs(w) > Restoration.NEGLIGIBLE * Restoration.PENALTY)
 
-    def _first_course(self) -> Course:
-        """(33) and (34)."""
-        (u, v, s, z), here, rho = self._outer.course.it, self._outer.here, Restoration.PENALTY
+    def _first_state(self) -> BarrierState:
+        """Start p and n at their minimizers for this x, (33) and (34), without cancellation."""
+        (u, v, s, z), current, rho = self._outer.state.it, self._outer.current, Restoration.PENALTY
         mu, c = (
-            max(self._outer.course.mu, here.errors.primal),
-            here.trial.infeasibility[self._model.rows],
+            max(self._outer.state.mu, current.errors.primal),
+            current.trial.infeasibility[self._model.rows],
         )
         root = np.hypot(c, mu / rho)
         least = (mu / rho + (mu / rho) ** 2 / (root + abs(c))) / 2
@@ -168,4 +186,4 @@ class Restorer:
         slacks[is_own], slacks[~is_own] = s, added
         multipliers[is_own], multipliers[~is_own] = np.minimum(z, rho), mu / added
         u = np.append(u * ~self._base.layout.is_row, added)
-        return Course(Iterate(u, np.append(v, added), slacks, multipliers), mu)
+        return BarrierState(Iterate(u, np.append(v, added), slacks, multipliers), mu)

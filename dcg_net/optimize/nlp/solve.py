@@ -1,34 +1,52 @@
-"""One agent's side of an NLP: algorithm A of Wächter and Biegler (2006)."""
+"""One agent's side of an NLP: algorithm A of Wächter and Biegler (2006).
+
+    A-1         `initialization`: the scaling and the first iterate
+    A-2         the termination test
+    A-3         the barrier parameter μ
+    A-4 to A-8  Newton's direction (`barrier`), and the filter line search (`line_search`)
+    A-9         `restoration`, if no step is acceptable
+
+The scaled error E_μ comes with every iterate, and steers μ. The termination test is in the user's
+units and costs further evaluations, so it runs only once E₀ is small or the method seems stuck.
+
+Two things are not in the paper. The problem is scaled anew if its gradients change by orders of
+magnitude, and a `ProgressMonitor` ends a run that diverges or stalls.
+"""
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from dcg_net.errors import InputError
-from dcg_net.optimize.communicator import Ended
+from dcg_net.optimize.communicator import Terminated
 from dcg_net.optimize.formulation.problem import Point, Problem
 from dcg_net.optimize.kkt.assembly import Assembly
-from dcg_net.optimize.kkt.newton import Iterate, Sides
-from dcg_net.optimize.nlp.barrier import BarrierMethod, Course
-from dcg_net.optimize.nlp.evaluator import Evaluator, inside
+from dcg_net.optimize.kkt.newton import Iterate
+from dcg_net.optimize.nlp.barrier import BarrierMethod
+from dcg_net.optimize.nlp.evaluator import Evaluator
+from dcg_net.optimize.nlp.initialization import Initialization, NLPState
 from dcg_net.optimize.nlp.line_search import search
 from dcg_net.optimize.nlp.model import ScaledNLP
-from dcg_net.optimize.nlp.restoration import Detour, Outcome, Restorer
-from dcg_net.optimize.nlp.scaling import Scales, Sizes, distance_to_go
-from dcg_net.optimize.nlp.starting_point import first_iterate, with_estimated_multipliers
-from dcg_net.optimize.nlp.survey import Survey, excuse_noise, judge, survey
-from dcg_net.optimize.nlp.watch import Signs
-from dcg_net.optimize.parameters import Barrier, NLPScaling, Optimality, Probing, Restoration, Watch
+from dcg_net.optimize.nlp.restoration import Outcome, RestorationPhase, RestorationState
+from dcg_net.optimize.nlp.scaling import ReferenceSizes, ScaleFactors
+from dcg_net.optimize.nlp.starting_point import with_estimated_multipliers
+from dcg_net.optimize.nlp.termination import TerminationTest, TestedPoint
+from dcg_net.optimize.parameters import (
+    Barrier,
+    FiniteDifferences,
+    NLPScaling,
+    Optimality,
+    ProgressRules,
+    Restoration,
+)
 from dcg_net.optimize.problems.functions import Undefined
-from dcg_net.optimize.problems.part import Slopes, Values
 from dcg_net.optimize.run import Run
 from dcg_net.optimize.termination import conflicts
 from dcg_net.optimize.termination.optimality import Report
 from dcg_net.optimize.warm_start import Start
-from dcg_net.solvers.reduction import Max
-from dcg_net.values.arrays import Vector
+from dcg_net.solvers.reduction import Flag, Max
+from dcg_net.values.arrays import largest
 
 _STUCK = "No step makes progress: check the derivatives, soften stiff terms, or start elsewhere."
 _UNBOUNDED = "The problem seems unbounded: x runs off as its cost falls. Add the limit it lacks."
@@ -38,38 +56,11 @@ _INFEASIBLE = (
 )
 
 
-class _Opening(NamedTuple):
-    has_no_room: Max[bool]
-    has_changed: Max[bool]
-    """Whether the functions have other values where the last call was stopped."""
+class _NewtonNorms(NamedTuple):
+    """Of Newton's steps for the present μ and for μ = 0, relative to x."""
 
-
-class _Lengths(NamedTuple):
-    """Of Newton's steps to the present μ, and to zero."""
-
-    central: Max[float]
-    affine: Max[float]
-
-
-class _Tested(NamedTuple):
-    point: Point
-    report: Report
-    survey: Survey
-    steepest: float
-
-
-@dataclass
-class State:
-    """All that the loop knows. A call that was stopped goes on from here."""
-
-    scales: Scales
-    course: Course
-    signs: Signs = field(default_factory=Signs)
-    detour: Detour | None = None
-    moved: float = math.inf
-    """By the last step."""
-    witness: tuple[Vector, Values] | None = None
-    """An x, and the functions' values there."""
+    central: Max[float] = math.inf
+    affine: Max[float] = math.inf
 
 
 class NLPMethod:
@@ -83,259 +74,204 @@ class NLPMethod:
         functions: Evaluator,
         assembly: Assembly,
         start: Point,
-        least_shift: float,
+        delta_w_min: float,
     ) -> None:
-        self._run, self._comm, self._problem, self._functions = run, run.comm, problem, functions
-        self._assembly, self._start, self._least_shift = assembly, start, least_shift
-        self.state: State | None = None
+        self._run, self._comm, self._problem, self._start = run, run.comm, problem, start
+        self._initialization = Initialization(run, problem, functions, assembly, delta_w_min)
+        self._test = TerminationTest(run, problem, functions)
+        self.state: NLPState | None = None
 
-    async def solve(self, how: Start, swarm: None = None) -> None:
-        """Return once a solution is accepted, and else raise `Ended`."""
-        comm, record = self._comm, self._run.record
-        own = _Opening(self._problem.has_no_room, await self._has_changed(how.state))
-        (opening,) = await comm.reduce(own)
-        await conflicts.require_room(comm, self._functions.nlp, self._problem, opening.has_no_room)
+    async def solve(self, how: Start, flags: None = None) -> None:
+        """Return once a solution is accepted, and else raise `Terminated`."""
+        record = self._run.record
         try:
-            if not opening.has_changed:
-                await self._take_up(how.state)
-            elif not await self._begin(how):
-                return
-            await self._loop()
+            if state := await self._initialization.first_state(self._start, how):
+                await self._start_from(state)
+                await self._loop(state)
         except Undefined as error:
             raise InputError(f"at the starting point, {error}") from None
-        except Ended:
-            if record.kept and not comm.late and not record.best.is_tested:
-                best = await self._test(record.best.point)
+        except Terminated:
+            if record.kept and not self._comm.late and not record.best.is_tested:
+                best = await self._test.at(record.best.point)
                 record.amend(best.point, best.report)
             raise
 
     async def measure(self) -> None:
-        """The call has ended before any point, and there is no time for the functions."""
+        """Record the start with NaN residuals, as the deadline came before the first evaluation."""
         self._run.record.accept(self._start, Report(*[math.nan] * 4), None)
 
-    async def _loop(self) -> None:
-        run, state = self._run, self.state
-        assert state is not None
+    async def _loop(self, state: NLPState) -> None:
+        run = self._run
         while True:
-            # A-2: the termination test, once the method's own error is small.
-            method, course, signs = self._method, state.course, state.signs
-            errors, tested = method.here.errors, await self._record(state)
-            if tested and run.is_met(tested.report) and await self._is_accurate(state):
-                run.record.accept(tested.point, tested.report)
-                return
-            if tested and not state.detour and await self._rescale(state, tested):
-                continue
-
-            # A-3: the barrier parameter.
-            if not state.detour:
-                rtol, report = run.tolerance.rtol, tested.report if tested else None
-                counts_primal = not report or report.primal > rtol
-                method.lower_mu(counts_primal, counts_primal or not report or report.dual > rtol)
-                run.count_step()
-                signs.note(errors, course.mu, report.error if report else None)
-                if signs.runs_off(errors):
-                    raise Ended("stagnated", _UNBOUNDED, "unbounded")
-                if signs.idle > Watch.IDLE_STEPS:
-                    raise Ended("stagnated", _STUCK)
-
-                # A-4 and A-5: the direction, and the line search.
-                assert course.filter is not None
-                theta, moved = method.here.trial.height.theta, None
-                signs.note_violation(
-                    theta * (errors.primal > Restoration.CLEAR * rtol), course.length
-                )
-                if not signs.seems_infeasible(errors, theta, course.filter.nearly_feasible):
-                    direction = await method.direction()
-                    moved = await search(method, direction) if direction else None
-                if moved is not None:
-                    state.moved = moved
-                    if method.here.errors.dual > Barrier.SPOILT * max(errors.dual, 1):
-                        await self._estimate_multipliers(course.it)
+            # A-2: the termination test, if it is due.
+            (trial, at, *_), report = self._method.current, None
+            state.last_evaluation = self._model.x_of(trial.it.u), at.evaluation.values
+            if self._is_test_due(state):
+                tested, norms, needs_rescaling = await self._test_iterate(state)
+                run.record.consider(tested.point, report := tested.report)
+                if run.is_met(report) and await self._is_accurate(state, norms):
+                    run.record.accept(tested.point, report)
+                    return
+                if needs_rescaling and not run.is_met(report):
+                    await self._rescale(state, tested)
                     continue
+            else:
+                run.record.consider(await self._point(), self._scaled_report(), is_tested=False)
 
-            # A-9: restoration, which is of use only at an infeasible point.
-            if not state.detour:
-                tested = await self._test_here(with_noise=True, with_floor=True)
+            # A-3 to A-8: a step, unless a restoration was interrupted.
+            if not state.restoration:
+                if await self._take_step(state, report):
+                    continue
+                # Restoration is of use only at an infeasible point.
+                known = self._method.current.at.evaluation[:2]
+                tested = await self._test.at(await self._point(), known, True, has_floor=True)
                 if run.is_met(tested.report):
                     run.record.accept(tested.point, tested.report)
                     return
                 if tested.report.primal <= run.tolerance.rtol:
-                    raise Ended("stagnated", _STUCK)
+                    raise Terminated("stagnated", _STUCK)
+
+            # A-9: restoration.
             await self._restore(state)
 
-    async def _has_changed(self, state: State | None) -> bool:
-        if not (state and state.witness):
-            return True
-        x, then = state.witness
-        now = await self._functions.run(self._comm, lambda: self._functions.values(x))
-        return not (now and now.cost == then.cost and np.array_equal(now.rows, then.rows))
+    async def _take_step(self, state: NLPState, report: Report | None) -> bool:
+        """Say whether the iterate has moved. `report` is its termination test's, if it had one."""
+        run, method, barrier, monitor = self._run, self._method, state.barrier, state.monitor
+        errors, rtol = method.current.errors, run.tolerance.rtol
 
-    async def _begin(self, how: Start) -> bool:
-        """A-1. Return False if a warm start is a solution as it stands."""
-        comm, problem, start, record = self._comm, self._problem, self._start, self._run.record
-        self.state, is_warm = None, how.is_warm
+        # A-3: the barrier parameter.
+        counts_primal = not report or report.primal > rtol
+        method.lower_mu(counts_primal, counts_primal or not report or report.dual > rtol)
+        run.count_step()
 
-        def off_bounds(unit: float) -> Point:
-            return start._replace(
-                x=inside(start.x, problem.lb, problem.ub, Barrier.MARGIN[is_warm], unit)
-            )
+        monitor.note(errors, barrier.mu, report.error if report else None)
+        if monitor.is_diverging(errors):
+            raise Terminated("stagnated", _UNBOUNDED, "unbounded")
+        if monitor.stalled_steps > ProgressRules.MAX_STALLED_STEPS:
+            raise Terminated("stagnated", _STUCK)
+        assert barrier.filter is not None
+        theta = method.current.trial.merit_terms.theta
+        is_violated = errors.primal > Restoration.INFEASIBILITY_MARGIN * rtol
+        monitor.note_violation(theta * is_violated, barrier.alpha)
+        if monitor.seems_infeasible(errors, theta, barrier.filter.theta_min):
+            return False
 
-        if is_warm:
-            # With other figures it is another problem, whose x the residuals alone do not settle.
-            point, report, *_ = await self._test(start)
-            record.consider(point, report)
-            if self._run.is_met(report) and not await comm.any(not report.repeats(how.report)):
-                record.accept(point, report)
-                return False
-        sizes = await Sizes.agree(comm, problem, self._functions.unit, start.x)
-        if sizes.x < 1:  # a start near zero may also be just far from the answer
-            distance = distance_to_go(problem, await self._survey(off_bounds(sizes.x).x))
-            sizes = await Sizes.agree(comm, problem, max(sizes.x, distance), start.x)
-        at = await self._survey((point := off_bounds(sizes.x)).x)
-        scales = Scales.at(self._assembly.form, problem, sizes, at, await comm.max(at.steepest))
-        await self._take_up(State(scales, await self._course(scales, point, at.values, is_warm)))
+        # A-4: the direction. A-5 to A-8: the line search.
+        direction = await method.direction()
+        if not direction or (norm := await search(method, direction)) is None:
+            return False
+        state.step_norm = norm
+        if method.current.errors.dual > Barrier.REESTIMATE_GROWTH * max(errors.dual, 1):
+            await self._estimate_multipliers(barrier.it)
         return True
 
-    async def _course(self, scales: Scales, point: Point, values: Values, is_warm: bool) -> Course:
-        it = await first_iterate(*self._scaled(scales), point, values, is_warm)
-        return Course(it, Barrier.FIRST_MU[is_warm])
-
-    def _scaled(self, scales: Scales) -> tuple[ScaledNLP, Sides]:
-        model = ScaledNLP(self._run, self._problem, self._functions, self._assembly, scales)
-        return model, Sides(model.layout, model.lower, model.upper)
-
-    async def _take_up(self, state: State) -> None:
-        self._model, sides = self._scaled(state.scales)
-        self._method = BarrierMethod(self._model, sides, state.course, self._least_shift)
-        await self._method.begin()
-        self.state = state
-
-    async def _record(self, state: State) -> _Tested | None:
-        """Record the present point: with the full test if that is due, or else the method's own."""
-        run, model, (trial, at, errors, *_) = self._run, self._model, self._method.here
-        rtol, drift = run.tolerance.rtol, NLPScaling.DRIFT
-        state.witness = model.x_of(trial.it.u), at.evaluation.values
-        is_short = state.moved <= Probing.SHORT * rtol
-        is_near = errors.total(0) <= max(Watch.NEAR * rtol, Watch.SMALL_ERROR)
-        has_drifted = errors.slope and not 1 / drift < errors.slope < drift * NLPScaling.STEEPEST
-        if (
-            is_short
-            or is_near
-            or has_drifted
-            or errors.is_suspect
-            or state.signs.untested >= Watch.PERIOD
-        ):
-            tested = await self._test_here(is_short, state.signs.needs_floor)
-            run.record.consider(tested.point, tested.report)
-            return tested
-        own = errors.primal, errors.dual / errors.scale, errors.of_products(0)
-        report = Report(trial.height.cost / state.scales.cost, *own)
-        run.record.consider(await self._point(), report, is_tested=False)
-        return None
-
-    async def _point(self) -> Point:
-        it = self._method.course.it
-        w = self._method.sides.multipliers(it.z)
-        return await self._model.point(np.where(self._method.sides.inequalities, w, it.u), w)
-
-    async def _test_here(self, with_noise: bool, with_floor: bool) -> _Tested:
-        known = self._method.here.at.evaluation[:2]
-        return await self._test(await self._point(), known, with_noise, with_floor)
-
-    async def _test(
-        self,
-        point: Point,
-        known: tuple[Values, Slopes] | None = None,
-        with_noise: bool = False,
-        with_floor: bool = False,
-    ) -> _Tested:
-        at, tolerance = await self._survey(point.x, known, with_noise), self._run.tolerance
-        point, report, steepest = await judge(
-            self._comm, self._problem, point, at, tolerance, with_floor
+    def _is_test_due(self, state: NLPState) -> bool:
+        errors, rtol = self._method.current.errors, self._run.tolerance.rtol
+        ratio, gradient = NLPScaling.RESCALE_RATIO, errors.max_gradient
+        return (
+            errors.total(0) <= max(ProgressRules.NEAR * rtol, ProgressRules.SMALL_ERROR)
+            or state.step_norm <= FiniteDifferences.SHORT * rtol
+            or (gradient != 0 and not 1 / ratio < gradient < ratio * NLPScaling.G_MAX)
+            or errors.may_need_rescaling
+            or state.monitor.untested >= ProgressRules.PERIOD
         )
-        return _Tested(point, report, at, steepest)
 
-    async def _survey(
-        self, x: Vector, known: tuple[Values, Slopes] | None = None, with_noise: bool = False
-    ) -> Survey:
-        functions, problem, run = self._functions, self._problem, self._run
+    async def _test_iterate(self, state: NLPState) -> tuple[TestedPoint, _NewtonNorms, bool]:
+        """Also return what the loop needs next, since that can share the test's second sweep."""
+        run, form, scales = self._run, self._model.form, state.scales
+        is_short = state.step_norm <= FiniteDifferences.SHORT * run.tolerance.rtol
+        known, has_floor = (
+            self._method.current.at.evaluation[:2],
+            state.monitor.needs_gradient_floor,
+        )
+        own = await self._test.begin(await self._point(), known, is_short, has_floor)
+        differs = False
+        if state.step_norm < math.inf and not state.restoration:
+            now = ScaleFactors.at(form, self._problem, scales.sizes, *own[2:])
+            differs = scales.differ_from(now, form.own_rows, own.max_gradient > 0)
+            differs = differs or scales.has_outgrown(own.point.x)
+        norms = await self._newton_norms(state) if run.shared.tree else _NewtonNorms()
+        residuals, norms, flag = await self._comm.reduce(own.residuals, norms, Flag(differs))
+        return own._replace(residuals=residuals), norms, flag.anywhere
 
-        def task() -> Survey:
-            where = functions, problem, x, run.tolerance.rtol
-            at = survey(*where, *(known or functions.at_start(x)))
-            return excuse_noise(*where, at, run.record.steps) if with_noise else at
+    async def _is_accurate(self, state: NLPState, norms: _NewtonNorms) -> bool:
+        """Whether the next Newton step is negligible, or the steps have stopped shrinking.
 
-        return await functions.run(self._comm, task)
-
-    async def _is_accurate(self, state: State) -> bool:
-        """Whether a further step would leave x where it is, or the last one has gained little.
-
-        Steep slopes that cancel hide a gentle one from the residuals, but not from Newton's step.
-        Where a limit is reached with no multiplier, x is only as exact as the root of μ.
-
-        A cost so flat that it needs the floor may curve less than ρ, which damps a step that is
-        not refined. So there the last real step counts too.
+        Residuals can miss a small gradient beside large terms that cancel, but Newton's step does
+        not. Without strict complementarity x's error is O(√μ), so the step to μ = 0 is held against
+        √rtol. On a very flat cost, the regularization shortens these unrefined steps, so there the
+        last step that was taken must be short too.
         """
-        comm, here, rtol = self._comm, self._method.here, self._run.tolerance.rtol
-        error, lengths = here.errors.total(0), []
-        for mu in (state.course.mu, 0.0):
-            du = await here.solve.finish(comm, [1, mu], Barrier.USABLE * error, limited=False)
-            lengths.append(math.inf if du is None else self._model.length(here.trial.it.u, du))
-        ((central, affine),) = await comm.reduce(_Lengths(*lengths))
-        remaining = max(central, affine * math.sqrt(rtol))
-        if state.signs.needs_floor and state.moved < math.inf:
-            remaining = max(remaining, state.moved)
-        return remaining <= Optimality.MOVE * rtol or not state.signs.gains(remaining, error, rtol)
+        rtol, error = self._run.tolerance.rtol, self._method.current.errors.total(0)
+        if not self._run.shared.tree:  # iterative solves are made only when they are needed
+            (norms,) = await self._comm.reduce(await self._newton_norms(state))
+        remaining = max(norms.central, norms.affine * math.sqrt(rtol))
+        if state.monitor.needs_gradient_floor and state.step_norm < math.inf:
+            remaining = max(remaining, state.step_norm)
+        is_negligible = remaining <= Optimality.STEP_TOLERANCE * rtol
+        return is_negligible or not state.monitor.gains(remaining, error, rtol)
 
-    async def _rescale(self, state: State, tested: _Tested) -> bool:
-        """Start again from this point if its scales are far from the present ones."""
-        (point, report, at, steepest), form, scales = tested, self._assembly.form, state.scales
-        if self._run.is_met(report) or state.moved == math.inf:
-            return False
-        now = Scales.at(form, self._problem, scales.sizes, at, steepest)
-        differs = scales.differ_from(now, form.own_rows, steepest > 0)
-        if not await self._comm.any(differs or scales.has_outgrown(point.x)):
-            return False
+    async def _newton_norms(self, state: NLPState) -> _NewtonNorms:
+        method = self._method
+        return _NewtonNorms(await method.step_norm(state.barrier.mu), await method.step_norm(0.0))
+
+    async def _rescale(self, state: NLPState, tested: TestedPoint) -> None:
+        """Start again from this point, with scales that suit it."""
         self._run.debug("the gradients have changed so much that the problem is scaled anew")
-        sizes = await Sizes.agree(self._comm, self._problem, scales.sizes.x, point.x)
-        scales = Scales.at(form, self._problem, sizes, at, steepest)
-        state.course = await self._course(scales, point, at.values, is_warm=True)
-        state.scales, state.moved = scales, math.inf
-        await self._take_up(state)
-        return True
+        (point, _, at, max_gradient), problem = tested, self._problem
+        size = await self._comm.max(max(state.scales.sizes.x, largest(point.x)))
+        sizes = await ReferenceSizes.of(self._comm, problem, size)
+        scales = ScaleFactors.at(self._model.form, problem, sizes, at, max_gradient)
+        state.barrier = await self._initialization.barrier_state(scales, point, at.values, True)
+        state.scales, state.step_norm = scales, math.inf
+        await self._start_from(state)
 
-    async def _restore(self, state: State) -> None:
-        method, model, course, run = self._method, self._model, state.course, self._run
-        assert course.filter is not None
-        if not state.detour:
-            course.filter.add(method.here.trial.height.merit(course.mu))
-            is_contradiction = state.signs.rows_contradict
-            state.detour = Detour(Restoration.FULL_GAIN if is_contradiction else Restoration.GAIN)
-        restorer = Restorer(method, model, state.detour)
-        outcome = await restorer.run()
-        it, state.detour, state.moved = restorer.iterate(), None, math.inf
+    async def _restore(self, state: NLPState) -> None:
+        method, model, barrier, run = self._method, self._model, state.barrier, self._run
+        assert barrier.filter is not None
+        if not state.restoration:
+            barrier.filter.add(method.current.trial.merit_terms.merit(barrier.mu))
+            kappa = Restoration.KAPPA_RESTO
+            if state.monitor.is_linearization_inconsistent:
+                kappa = Restoration.KAPPA_RESTO_INFEASIBLE
+            state.restoration = RestorationState(kappa)
+        phase = RestorationPhase(method, model, state.restoration)
+        outcome = await phase.run()
+        it, state.restoration, state.step_norm = phase.iterate(), None, math.inf
         if outcome is not Outcome.RESTORED:
-            tested = await self._test(await model.point(it.u, 0 * it.u))
-            is_clear = tested.report.primal > Restoration.CLEAR * run.tolerance.rtol
-            if is_clear and outcome is Outcome.LEAST:
+            tested = await self._test.at(await model.point(it.u, 0 * it.u))
+            margin = Restoration.INFEASIBILITY_MARGIN * run.tolerance.rtol
+            if outcome is Outcome.LOCALLY_INFEASIBLE and tested.report.primal > margin:
                 run.record.accept(tested.point, tested.report, None)
+                where = tested.point.x, *tested.sensitivity[:2]
                 conflict = await conflicts.at_least_violation(
-                    model,
-                    self._functions.nlp,
-                    restorer.multipliers(),
-                    tested.point.x,
-                    *tested.survey[:2],
+                    model, model.functions.nlp, phase.multipliers(), *where
                 )
-                raise Ended("inconsistent", _INFEASIBLE, "infeasible", conflict)
-            if state.signs.nudges == Restoration.NUDGES:
-                raise Ended("stagnated", _STUCK)
-            state.signs.nudges += 1
-            course.filter.clear()
+                raise Terminated("inconsistent", _INFEASIBLE, "infeasible", conflict)
+            if state.monitor.perturbations == Restoration.MAX_PERTURBATIONS:
+                raise Terminated("stagnated", _STUCK)
+            state.monitor.perturbations += 1
+            barrier.filter.clear()
             if outcome is Outcome.SADDLE:
-                it = method.sides.nudged(it, Restoration.NUDGE)
+                it = method.sides.perturbed(it, Restoration.PERTURBATION)
         await self._estimate_multipliers(it)
+
+    async def _start_from(self, state: NLPState) -> None:
+        self._model, self._method = await self._initialization.method(state.scales, state.barrier)
+        self.state = state
 
     async def _estimate_multipliers(self, it: Iterate) -> None:
         method = self._method
-        method.course.it = await with_estimated_multipliers(self._model, method.sides, it)
+        method.state.it = await with_estimated_multipliers(self._model, method.sides, it)
         await method.begin()
+
+    async def _point(self) -> Point:
+        it, sides = self._method.state.it, self._method.sides
+        w = sides.multipliers(it.z)
+        return await self._model.point(np.where(sides.inequalities, w, it.u), w)
+
+    def _scaled_report(self) -> Report:
+        """Return the method's own errors, for an iterate that gets no termination test."""
+        trial, _, errors, *_ = self._method.current
+        cost = trial.merit_terms.cost / self._model.scales.cost
+        return Report(cost, errors.primal, errors.dual / errors.s_d, errors.complementarity(0))

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
-from dcg_net.optimize.parameters import Probing
+from dcg_net.optimize.parameters import FiniteDifferences
 from dcg_net.optimize.problems import inputs
-from dcg_net.optimize.problems.part import Slopes, Values
+from dcg_net.optimize.problems.part import Derivatives, Values
 from dcg_net.values.arrays import Matrix, Vector, as_numbers, as_symmetric
 
 Call = Callable[..., Any]
@@ -39,9 +39,11 @@ class Functions(Protocol):
     def probe(self, call: Call, x: Vector) -> Vector:
         """Return the gradient and then the constraints."""
 
-    def slopes(self, call: Call, x: Vector) -> Slopes: ...
+    def slopes(self, call: Call, x: Vector) -> Derivatives: ...
 
-    def derivatives(self, call: Call, x: Vector, kappa: Vector, box: Box) -> tuple[Slopes, Matrix]:
+    def derivatives(
+        self, call: Call, x: Vector, kappa: Vector, box: Box
+    ) -> tuple[Derivatives, Matrix]:
         """Return the Hessian of the Lagrangian too. Matrices are in compressed rows."""
 
 
@@ -75,15 +77,17 @@ class Callbacks:
     def probe(self, call: Call, x: Vector) -> Vector:
         return np.append(as_numbers(call(self._gradient, x), "gradient(x)"), self._rows(call, x))
 
-    def slopes(self, call: Call, x: Vector) -> Slopes:
+    def slopes(self, call: Call, x: Vector) -> Derivatives:
         gradient = _checked(inputs.vector, call(self._gradient, x), "gradient(x)", x.size)
         given = call(self._jacobian, x) if self._jacobian else None
         J = _checked(inputs.rows, given, "jacobian(x)", None)
         if not (J.shape[0] or self.rows):
             J = inputs.rows(None, "", x.size)
-        return Slopes(gradient, inputs.shaped(J, "jacobian(x)", (self.rows or 0, x.size)))
+        return Derivatives(gradient, inputs.shaped(J, "jacobian(x)", (self.rows or 0, x.size)))
 
-    def derivatives(self, call: Call, x: Vector, kappa: Vector, box: Box) -> tuple[Slopes, Matrix]:
+    def derivatives(
+        self, call: Call, x: Vector, kappa: Vector, box: Box
+    ) -> tuple[Derivatives, Matrix]:
         slopes, what = self.slopes(call, x), "hessian(x, kappa)"
         if not self._hessian:
             return slopes, sparse.csr_array(self._differences(call, x, kappa, box, slopes))
@@ -97,11 +101,13 @@ class Callbacks:
         self.rows = g.size
         return g.astype(np.float64).ravel()
 
-    def _differences(self, call: Call, x: Vector, kappa: Vector, box: Box, here: Slopes) -> Matrix:
+    def _differences(
+        self, call: Call, x: Vector, kappa: Vector, box: Box, here: Derivatives
+    ) -> Matrix:
         """Return a Hessian from forward differences, each toward the farther bound."""
         base, B = here.gradient + kappa @ here.jacobian, np.zeros((x.size, x.size))
         for j in np.flatnonzero(box.lower < box.upper):
-            step, moved = Probing.DIFFERENCE * (box.unit + abs(x[j])), x.copy()
+            step, moved = FiniteDifferences.DIFFERENCE * (box.unit + abs(x[j])), x.copy()
             up, down = box.upper[j] - x[j], x[j] - box.lower[j]
             moved[j] += min(step, up / 2) if up >= down else -min(step, down / 2)
             gradient, J = self.slopes(call, moved)

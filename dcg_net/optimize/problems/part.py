@@ -1,4 +1,4 @@
-"""What a QP and an NLP have in common: bounds, and the ties to other agents."""
+"""What a QP and an NLP have in common: bounds, and what they share with other agents."""
 
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -20,7 +20,7 @@ class Values(NamedTuple):
     rows: Vector
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     gradient: Vector
     jacobian: Matrix
 
@@ -46,9 +46,9 @@ class PartData(Portable):
     """How many were given."""
     has_all_rows: bool
     shared: dict[str, Indices]
-    ties: int
+    structure: int
     """A digest of all that the numbering depends on."""
-    coupling: int
+    coupling_digest: int
     """And one of A and D."""
     bound_names: tuple[str, str]
     """As the user has spelt them."""
@@ -98,10 +98,10 @@ def common_fields(
         raise InputError("at_most needs A: it says which coupling rows are ≤.")
     shared = inputs.shared_positions(shared, n)
     names = [label.encode() + b"\0" + at.tobytes() for label, at in shared.items()]
-    ties = digest(indices, senses, repr(labels).encode(), *names)
+    structure = digest(indices, senses, repr(labels).encode(), *names)
     A, L = A[rows], L[rows]
     coupling = A, b[rows], L, senses, indices, labels, rows, height, has_all_rows
-    return vars(PartData(n, lb, ub, *coupling, shared, ties, digest(A, L), ("lb", "ub")))
+    return vars(PartData(n, lb, ub, *coupling, shared, structure, digest(A, L), ("lb", "ub")))
 
 
 def digest(*parts: Any) -> int:

@@ -134,7 +134,7 @@ class QP(Part[QPData], Portable):
         lower = inputs.limit(lower, "lower", F.shape[0])
         upper = inputs.limit(upper, "upper", F.shape[0])
         common = common_fields(n, (lb, ub), A, b, D, indices, at_most, shared)
-        key = digest(B, J, common["coupling"].to_bytes(8), common["ties"].to_bytes(8))
+        key = digest(B, J, common["coupling_digest"].to_bytes(8), common["structure"].to_bytes(8))
         D = None if D is None else sparse.csr_array(as_symmetric(D, "D", symbol="D"))
         super().__init__(
             QPData(**common, B=B, c=c, J=J, e=e, lower=lower, upper=upper, matrices=key, D=D)

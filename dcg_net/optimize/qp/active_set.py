@@ -1,11 +1,13 @@
 """The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002).
 
-The limits that are guessed to be reached count as equalities and the others are left out, which
-leaves one linear system. The guess is then mended from the multipliers' signs and from violations.
+The limits in the *working set* count as equalities and the others are left out, which leaves one
+linear system. The working set is then updated from the multipliers' signs and from violations.
 That is how a warm start goes on, and how an interior point is made exact.
 
-Each agent mends its share of the guess by itself and solves again at once, so the check of one
-guess rides on the solve for the next. If nothing has changed, that solve is a refinement.
+Each agent updates its share by itself and solves again at once, so the check of one working set
+rides on the solve for the next. If nothing has changed, that solve is an iterative refinement.
+
+A point is accepted if it passes the termination test, and the step to or from it is negligible.
 """
 
 from typing import Any, NamedTuple
@@ -14,49 +16,59 @@ import numpy as np
 
 from dcg_net.optimize.formulation.problem import Point
 from dcg_net.optimize.kkt.refinement import Anderson, InnerProducts
-from dcg_net.optimize.kkt.system import Accuracy, Inertia, KKTSystem, Solve
-from dcg_net.optimize.parameters import Factorization, Guessing, Optimality, Refinement
+from dcg_net.optimize.kkt.system import Inertia, KKTSystem, PendingSolve, RegularizationMode
+from dcg_net.optimize.parameters import ActiveSetRules as Rules
+from dcg_net.optimize.parameters import Factorization, Optimality, Refinement
 from dcg_net.optimize.qp.model import ScaledQP
-from dcg_net.optimize.termination.accuracy import Move
+from dcg_net.optimize.qp.refinement_monitor import RefinementMonitor, SolveResiduals
+from dcg_net.optimize.termination.accuracy import StepNorms
 from dcg_net.optimize.termination.optimality import Report
 from dcg_net.solvers.collective import RiderStatus
 from dcg_net.solvers.reduction import Max, Sum
 from dcg_net.solvers.stopping import EPSILON
 from dcg_net.values.arrays import Vector, largest
 
-Judged = tuple[Point, Report]
+TestedPoint = tuple[Point, Report]
 
 
-class _Check(NamedTuple):
+class _Update(NamedTuple):
     changes: Sum[int]
-    rounding: Max[float]
-    """Of the residual."""
-    dual: Max[float]
-    """The residual at the free variables."""
     is_sparse: Max[bool]
 
-    def is_stuck_since(self, last: "_Check") -> bool:
-        """Whether a solve has left a residual that is more than rounding as it was.
 
-        Then its step is short only because the factors are blind to that direction.
-        """
-        return self.dual > max(Refinement.GAIN * last.dual, Guessing.ROUNDING * self.rounding)
+class _Checked(NamedTuple):
+    """What the swarm has found of one solve."""
+
+    update: _Update
+    residuals: SolveResiduals
+    norms: StepNorms
+    tested: list[TestedPoint]
+    """The start if it was given, and then the new point unless its test was skipped."""
 
 
 class ActiveSet:
     """`active` is +1 at an upper limit and −1 at a lower one. Making this takes no round."""
 
+    _u: Vector
+    _residual: Vector
+    _noise: Vector
+    """The swarm's residual at `_u`, and the size of its rounding."""
+    _products: InnerProducts
+
     def __init__(self, model: ScaledQP, u: Vector, active: Vector) -> None:
         self._model, self._run, self._comm = model, model.run, model.run.comm
         self._is_row, self._is_equal = model.layout.is_row, model.lower == model.upper
         exists = np.isfinite(np.where(active > 0, model.upper, model.lower))
-        self._previous, self._rung, self._accuracy = u, 0, Accuracy.STATIC
-        self._take(u, active * (exists & ~self._is_equal))
-        self._anderson, self._products = Anderson(model.layout.weights), InnerProducts([], [])
+        self._previous, self._level, self._mode = u, 0, RegularizationMode.STATIC
+        self._untried: list[RegularizationMode] | None = None
+        self._set_working_set(u, np.where(exists & ~self._is_equal, active, 0.0))
+        self._restart_acceleration()
         self._rounding = 0.0
-        self._solve: Solve | None = None
+        self.sigma = np.inf
+        """If the method has stalled on nearly dependent rows: their least singular value."""
+        self._solve: PendingSolve | None = None
 
-    async def condense(self) -> Solve:
+    async def condense(self) -> PendingSolve:
         """Return the first solve, for the caller to take through a sweep and to `conclude`."""
         self._solve = await (await self._system()).condense(self._comm, [self._rhs()])
         return self._solve
@@ -67,177 +79,200 @@ class ActiveSet:
         if self._solve.rider and self._solve.rider.trouble is RiderStatus.DECLINED:
             self._solve = None
 
-    async def run(self, guesses: int, start: Point | None = None, is_trusted: bool = False) -> bool:
-        """Say whether a solution has been accepted.
+    async def run(self, updates: int, start: Point | None = None, is_warm: bool = False) -> bool:
+        """Try at most so many working sets. Say whether a solution has been accepted.
 
-        A `start` that proves to be one takes no step. A guess that `is_trusted` to be nearly right
-        is mended even while the changes do not get fewer, and wrong ones are left unjudged.
+        A `start` that proves to be one takes no step. From a working set that `is_warm`, and so is
+        nearly right, the method gives up later, and skips the test after each set's first solve.
         """
-        run, comm, model = self._run, self._comm, self._model
-        solves, fewest, was_short, watch = 0, np.inf, False, _Watch()
-        earlier: Judged | None = None
-        last: _Check | None = None
-        untried: list[Accuracy] | None = None
-        if guesses > 0 and not start:
+        run, record, monitor = self._run, self._run.record, RefinementMonitor()
+        changes: list[int] = []
+        earlier: list[TestedPoint] = []
+        if updates > 0 and not start:
             run.count_step()
-        while guesses > 0:
-            # Solve.
-            if not (move := await self._step(solves)):
+        while len(changes) < updates:
+            # 1. Finish the solve.
+            if not (own := await self._step(monitor.solves)):
                 return False
-            solves += 1
 
-            # Mend the guess, and measure the point. Once both are in order, no solve need ride.
-            u, (w, rounding), guess = self._u, await self._multipliers(), self._active
-            self._take(u, self._mended(w, rounding))
-            changes = int(np.count_nonzero(guess != self._active))
-            dual = largest(self._residual * ~(self._is_row | self._pinned))
-            check = _Check(changes, largest(rounding), dual, bool(model.matrix.pattern.bordered))
-            wrong = guess * w < 0
-            nodes = np.where(wrong & self._is_row, 0, u), np.where(wrong, 0, w)
-            points = [start] if start else []
-            if is_judged := solves > 1 or not is_trusted:
-                points.append(await model.point(*nodes))
-            measured = [await model.residuals(point) for point in points]
-            records = check, move, *(own for _, own in measured)
-            check, move, *swarm = await self._sweep(solves, *records)
-            judged = [(p, r.report()) for (p, _), r in zip(measured, swarm, strict=True)]
+            # 2. Update the working set, test the point, and begin the next solve, in one sweep.
+            is_tested = monitor.solves > 0 or not is_warm
+            update, residuals, norms, tested = await self._check(own, monitor, start, is_tested)
+            is_settled = monitor.is_settled(residuals, norms, update.changes, run.tolerance)
 
-            # Accept a point that meets the conditions, if x no longer moves.
-            is_stuck, last = bool(last and solves > 1 and check.is_stuck_since(last)), check
-            is_short = move.is_short(run.tolerance) and not is_stuck
-            is_settled, was_short = is_short and (was_short or not check.changes), is_short
+            # 3. Accept a point that passes the test, if x no longer moves.
             if start:
-                run.record.consider(*(earlier := judged.pop(0)))
-                if is_settled and run.is_met(earlier[1]):
-                    run.record.accept(*earlier, move.uncertainty)
+                earlier, start = [tested.pop(0)], None
+                record.consider(*earlier[0])
+                if is_settled and self._accept(earlier, monitor):
                     return True
-                start = None
                 run.count_step()
-            for point, report in judged:
-                run.record.consider(point, report, is_guess=True)
-            for point, report in (*judged, *filter(None, [earlier])) if is_settled else ():
-                if run.is_met(report):
-                    run.record.accept(point, report, move.uncertainty)
-                    return True
-            earlier = judged[0] if judged else None
-            if not is_judged and (comm.late or (check.changes and run.is_last_step)):
-                await model.judge(await model.point(*nodes), is_guess=True)
-            comm.check_time()
+            for point, report in tested:
+                record.consider(point, report, is_guess=True)
+            if is_settled and self._accept(tested + earlier, monitor):
+                return True
+            earlier = tested
+            if not is_tested and (self._comm.late or (update.changes and run.is_last_step)):
+                await self._model.judge(await self._point(), is_guess=True)
+            self._comm.check_time()
 
-            # Go on with the new guess, or else refine.
-            self._rounding = check.rounding
-            if check.changes:
-                run.debug("%d limits change sides", check.changes)
-                most = max(Guessing.GAIN * fewest, min(fewest - 1, Guessing.FEW))
-                if (guesses := guesses - 1) == 0 or (check.changes > most and not is_trusted):
+            # 4. Go on with the new working set, or else refine.
+            if update.changes:
+                run.debug("%d limits change sides", update.changes)
+                changes.append(update.changes)
+                if len(changes) == updates or not _is_converging(changes, is_warm):
                     return False
                 run.count_step()
-                solves, fewest, watch = 0, check.changes, _Watch()
-                self._forget()
-            elif earlier and watch.has_stalled(earlier[1], move):
-                if untried is None:
-                    untried = self._accuracy.others(check.is_sparse, run.shared)
-                if not (untried and run.is_near(earlier[1])):
-                    return False
-                run.debug("refinement has stalled, so the matrix is regularized otherwise")
-                self._accuracy = untried.pop(0)
-                self._solve, solves, watch = None, 0, _Watch()
-                self._forget()
+                monitor.restart(is_new_matrix=True)
+                self._restart_acceleration()
+            elif tested and monitor.has_stalled(tested[0][1]):
+                if not (run.is_near(tested[0][1]) and self._regularize_otherwise(update.is_sparse)):
+                    self.sigma = monitor.sigma
+                    return monitor.only_rows_stall and self._accept(tested, monitor)
+                monitor.restart(is_new_matrix=False)
         return False
 
-    def _take(self, u: Vector, active: Vector) -> None:
-        model, self._active = self._model, active
-        self._held = self._is_equal | (active != 0)
-        limits = np.where(self._held, np.where(active > 0, model.upper, model.lower), 0)
-        self._pinned, self._targets = self._held != self._is_row, limits * self._is_row
-        self._u = np.where(self._pinned, limits, u)
+    def _accept(self, candidates: list[TestedPoint], monitor: RefinementMonitor) -> bool:
+        for point, report in candidates:
+            if self._run.is_met(report):
+                self._run.record.accept(point, report, monitor.uncertainty)
+                return True
+        return False
 
-    def _forget(self) -> None:
-        self._anderson, self._products = Anderson(self._model.layout.weights), InnerProducts([], [])
-
-    def _rhs(self) -> Vector:
-        return self._targets - self._model.kkt_residual(self._u)  # type: ignore[no-any-return]
-
-    async def _system(self) -> KKTSystem:
-        return await self._model.factor_for(self._pinned, self._rung, self._accuracy)
-
-    async def _step(self, solves: int) -> Move | None:
+    async def _step(self, solves: int) -> StepNorms | None:
         """Finish the solve. Return None if no regularization makes it succeed."""
-        comm, blur, goal = self._comm, None, self._rounding if solves else 0.0
+        comm, rounding_step, goal = self._comm, None, self._rounding if solves else 0.0
         while True:
             if not self._solve:
                 columns = self._columns() if solves else [self._rhs()]
                 self._solve, _ = await (await self._system()).begin(comm, columns)
             if (step := await self._solve.finish(comm, [1], goal)) is not None:
                 break
-            self._solve, self._rung = None, self._rung + 1
-            if self._rung == len(Factorization.SHIFTS):
+            self._solve, self._level = None, self._level + 1
+            if self._level == len(Factorization.SHIFTS):
                 return None
             self._run.debug("a factorization has failed, so it is regularized more")
-            self._forget()
+            self._restart_acceleration()
         if solves:
-            blur = await self._solve.finish(comm, [0, 1], Guessing.PROBE_ACCURACY * goal)
-        damped = self._may_be_damped(self._solve.system, blur)
-        previous, self._u = self._previous, self._u + step
+            rounding_step = await self._solve.finish(comm, [0, 1], Rules.PROBE_ACCURACY * goal)
+        damped = self._may_be_damped(self._solve.system, rounding_step)
+        previous, self._u, self._plain_step = self._previous, self._u + step, abs(step)
         if self._anderson.is_waiting:
             self._u = self._anderson.next_iterate(self._products, self._u)
-        self._previous = self._u
-        move = self._model.move(self._u, np.maximum(abs(self._u - previous), abs(step)), blur)
-        return move._replace(may_be_damped=damped)
+        self._previous, moved = self._u, np.maximum(abs(self._u - previous), self._plain_step)
+        return self._model.step_norms(self._u, moved, rounding_step, damped)
 
-    def _may_be_damped(self, system: KKTSystem, blur: Vector | None) -> bool:
-        """`blur` is the step for the rounding's column, which has a share of every direction."""
-        if blur is None:
+    def _may_be_damped(self, system: KKTSystem, rounding_step: Vector | None) -> bool:
+        """Whether the regularization takes up much of a pseudo-random right-hand side.
+
+        That reveals a direction whose curvature is below ρ.
+        """
+        if rounding_step is None:
             return True
-        taken = abs(system.regularization.diagonal * blur)
-        return bool(taken @ abs(blur) > Optimality.DAMPED * self._noise @ abs(blur))
+        size = abs(rounding_step)
+        taken = abs(system.regularization.diagonal * rounding_step)
+        return bool(taken @ size > Optimality.DAMPED * (self._noise @ size))
 
-    async def _multipliers(self) -> tuple[Vector, Vector]:
-        """Return those of the limits that are held, and the rounding in each node's equation."""
+    async def _check(
+        self, norms: StepNorms, monitor: RefinementMonitor, start: Point | None, is_tested: bool
+    ) -> _Checked:
+        model, rows, before = self._model, self._model.form.variables, self._active
+        w = await self._multipliers()
+        self._solved = self._u, w, before
+        residual, step = np.where(self._pinned, 0, self._residual), self._plain_step
+        residuals = SolveResiduals(
+            *map(largest, (self._noise, residual[:rows], residual[rows:], step[:rows], step[rows:]))
+        )
+        active = self._updated_working_set(w)
+        if changes := int(np.count_nonzero(active != before)):
+            self._set_working_set(self._u, active)
+            residual = np.where(self._pinned, 0, self._residual)
+        points = [start] * bool(start) + ([await self._point()] if is_tested else [])
+        measured = [await model.residuals(point) for point in points if point]
+        update = _Update(changes, bool(model.matrix.pattern.bordered))
+        records = self._anderson.inner_products(residual), update, residuals, norms
+        swarm = await self._sweep(monitor.solves + 1, *records, *(own for _, own in measured))
+        self._products, update, residuals, norms, *reports = swarm
+        self._rounding = residuals.rounding
+        tested = [(point, r.report()) for (point, _), r in zip(measured, reports, strict=True)]
+        return _Checked(update, residuals, norms, tested)
+
+    async def _sweep(self, solves: int, *records: Any) -> tuple[Any, ...]:
+        """Reduce the records, and begin the next solve unless this is likely to be the end."""
+        if solves == Refinement.PLAIN and self._run.shared.tree:
+            self._solve = None
+            return await self._comm.reduce(*records)
+        system = await self._system()
+        self._solve, swarm = await system.begin(self._comm, self._columns(), *records)
+        return swarm
+
+    async def _multipliers(self) -> Vector:
+        """Return those of the working set. Also find the residual, and the size of its rounding."""
         model, u = self._model, self._u
         self._values = model.kkt_residual(u)
         self._residual = self._targets - self._values
         terms = model.matrix.magnitudes @ abs(u) + abs(model.linear) + abs(self._targets)
         await self._comm.add_up(model.layout.links, self._residual, terms)
         self._noise = EPSILON * terms
-        return np.where(self._is_row, u, self._residual) * self._held, self._noise
+        return np.where(self._is_active, np.where(self._is_row, u, self._residual), 0)
 
-    def _mended(self, w: Vector, rounding: Vector) -> Vector:
-        model, active, u = self._model, self._active, self._u
-        values = np.where(self._is_row, self._values, u)
-        noise = Guessing.ROUNDING * np.where(self._is_row, rounding, EPSILON * abs(u))
-        violated = 1.0 * (values - noise > model.upper) - (values + noise < model.lower)
-        stays = active * w >= -Guessing.ROUNDING * rounding * ~self._is_row
-        return np.where(active != 0, active * stays, violated * ~self._is_equal)  # type: ignore[no-any-return]
+    def _updated_working_set(self, w: Vector) -> Vector:
+        """Drop the limits whose multipliers have the wrong sign, and add the violated ones."""
+        model, active, u, is_row = self._model, self._active, self._u, self._is_row
+        values, noise = np.where(is_row, self._values, u), Rules.ROUNDING * self._noise
+        margin = np.where(is_row, noise, Rules.ROUNDING * EPSILON * abs(u))
+        updated = np.where(active * w >= np.where(is_row, 0, -noise), active, 0)
+        is_inactive = ~self._is_active
+        updated[is_inactive & (values - margin > model.upper)] = 1
+        updated[is_inactive & (values + margin < model.lower)] = -1
+        return updated
+
+    def _set_working_set(self, u: Vector, active: Vector) -> None:
+        model, self._active = self._model, active
+        self._is_active = self._is_equal | (active != 0)
+        limits = np.where(self._is_active, np.where(active > 0, model.upper, model.lower), 0)
+        self._pinned = self._is_active != self._is_row
+        self._targets = np.where(self._is_row, limits, 0)
+        self._u = np.where(self._pinned, limits, u)
+
+    async def _point(self) -> Point:
+        """Return the latest solve's, without the multipliers that have the wrong sign."""
+        u, w, active = self._solved
+        is_wrong = active * w < 0
+        u = np.where(is_wrong & self._is_row, 0, u)
+        return await self._model.point(u, np.where(is_wrong, 0, w))
+
+    def _regularize_otherwise(self, any_is_sparse: bool) -> bool:
+        """Say whether there was another way left."""
+        if self._untried is None:
+            self._untried = self._mode.others(any_is_sparse, self._run.shared)
+        if not self._untried:
+            return False
+        self._run.debug("refinement has stalled, so the matrix is regularized otherwise")
+        self._mode, self._solve = self._untried.pop(0), None
+        self._restart_acceleration()
+        return True
+
+    def _restart_acceleration(self) -> None:
+        self._anderson, self._products = Anderson(self._model.layout.weights), InnerProducts([], [])
+
+    def _rhs(self) -> Vector:
+        return self._targets - self._model.kkt_residual(self._u)
 
     def _columns(self) -> list[Vector]:
-        """The second stands for rounding."""
-        layout = self._model.layout
-        return [self._rhs(), self._noise * layout.weights * layout.signs]
+        """Return the residual, and a probe as large as its rounding, with pseudo-random signs."""
+        layout, is_unchanged = self._model.layout, self._u is self._solved[0]
+        rhs = self._targets - self._values if is_unchanged else self._rhs()
+        return [rhs, self._noise * layout.weights * layout.signs]
 
-    async def _sweep(self, solves: int, *records: Any) -> list[Any]:
-        """Reduce the records, and begin the next solve unless this is likely to be the end."""
-        comm, own = self._comm, self._anderson.inner_products(self._residual * ~self._pinned)
-        if solves == Refinement.PLAIN and self._run.shared.tree:
-            self._solve, (self._products, *swarm) = None, await comm.reduce(own, *records)
-        else:
-            system, columns = await self._system(), self._columns()
-            self._solve, (self._products, *swarm) = await system.begin(comm, columns, own, *records)
-        return swarm
+    async def _system(self) -> KKTSystem:
+        return await self._model.factor_for(self._pinned, self._level, self._mode)
 
 
-class _Watch:
-    """Tells when refinement no longer pays."""
-
-    def __init__(self) -> None:
-        self._error = self._length = np.inf
-        self._turns = self._strikes = 0
-
-    def has_stalled(self, report: Report, move: Move) -> bool:
-        gain = Refinement.GAIN
-        self._strikes += not (
-            report.error < gain * self._error or move.length < gain * self._length
-        )
-        self._error, self._length = min(self._error, report.error), min(self._length, move.length)
-        self._turns += 1
-        return self._strikes >= Guessing.STRIKES or self._turns >= Guessing.TURNS
+def _is_converging(changes: list[int], is_warm: bool) -> bool:
+    """Judge by how many limits have changed sides at each update so far."""
+    if is_warm:
+        return len(changes) < 3 or changes[-1] < max(changes[-3], Rules.FEW)
+    if len(changes) < 2:
+        return True
+    return changes[-1] <= max(Rules.GAIN * changes[-2], min(changes[-2] - 1, Rules.FEW))

@@ -15,28 +15,28 @@ from dcg_net.solvers.reduction import Sum
 from dcg_net.values.arrays import Vector
 
 
-class Proof(NamedTuple):
+class InfeasibilityCertificate(NamedTuple):
     fault: Reason
     step: Vector
 
 
-class Evidence(NamedTuple):
+class CertificateTerms(NamedTuple):
     support: Sum[float]
     support_terms: Sum[float]
     descent: Sum[float]
     descent_terms: Sum[float]
-    hindrance: Sum[float]
+    ray_violation: Sum[float]
 
     def fault(self, model: ScaledQP) -> Reason | None:
         """Unbounded means only that the cost falls for ever, if there is a feasible point."""
         margin = Certificate.MARGIN * model.run.tolerance.rtol
         if -self.support > margin * self.support_terms:
             return "infeasible"
-        needed = margin * self.descent_terms + _reach(model) * self.hindrance
+        needed = margin * self.descent_terms + _reach(model) * self.ray_violation
         return "unbounded" if -self.descent > needed else None
 
 
-async def evidence(model: ScaledQP, step: Vector) -> Evidence:
+async def evidence(model: ScaledQP, step: Vector) -> CertificateTerms:
     """Return this agent's record, after one exchange."""
     layout, lower, upper, reach = model.layout, model.lower, model.upper, _reach(model)
     rows, ahead = layout.is_row, np.where(step > 0, upper, -lower)
@@ -50,8 +50,10 @@ async def evidence(model: ScaledQP, step: Vector) -> Evidence:
 
     # Along dx the cost falls, with no curvature and no limit in the way.
     is_hindered = ~rows | np.isfinite(np.where(push > 0, upper, lower))
-    slopes, hindrance = model.linear * dx, layout.weights * abs(push * is_hindered)
-    return Evidence(*(float(v.sum()) for v in (terms, abs(terms), slopes, abs(slopes), hindrance)))
+    slopes, ray_violation = model.linear * dx, layout.weights * abs(push * is_hindered)
+    return CertificateTerms(
+        *(float(v.sum()) for v in (terms, abs(terms), slopes, abs(slopes), ray_violation))
+    )
 
 
 async def find_fault(model: ScaledQP, step: Vector) -> Reason | None:

@@ -15,16 +15,16 @@ import numpy as np
 from scipy import sparse
 
 from dcg_net.errors import InputError
-from dcg_net.optimize.communicator import Conflict, Ended
+from dcg_net.optimize.communicator import Conflict, Terminated
 from dcg_net.optimize.formulation.problem import Coupling, Point, Problem
 from dcg_net.optimize.formulation.standard_form import StandardForm
 from dcg_net.optimize.kkt.assembly import Assembly
 from dcg_net.optimize.kkt.newton import Sides
 from dcg_net.optimize.parameters import Certificate
 from dcg_net.optimize.problems.qp import QPData
-from dcg_net.optimize.qp.certificates import Proof, find_fault
+from dcg_net.optimize.qp.certificates import InfeasibilityCertificate, find_fault
 from dcg_net.optimize.qp.mehrotra import Mehrotra
-from dcg_net.optimize.qp.model import Matrices, Quadratic, ScaledQP, prepare
+from dcg_net.optimize.qp.model import Matrices, ScaledQP, UnscaledQP, prepare
 from dcg_net.optimize.qp.starting_point import cold_start
 from dcg_net.optimize.record import Record
 from dcg_net.optimize.termination import conflicts
@@ -43,16 +43,18 @@ class _Ray(NamedTuple):
     steepest: Sum[float]
 
 
-async def diagnose(model: ScaledQP, qp: QPData, found: Proof | None) -> None:
-    """Raise `Ended` if the problem has no solution. `found` is what a step has shown."""
+async def diagnose(model: ScaledQP, qp: QPData, found: InfeasibilityCertificate | None) -> None:
+    """Raise `Terminated` if the problem has no solution. `found` is what a step has shown."""
     comm = model.run.comm
     own = await comm.net.offload(partial(_own_conflict, model, qp), "set-up")
     if await comm.any(own is not None):
-        raise Ended("inconsistent", INFEASIBLE, "infeasible", await conflicts.named(comm, qp, own))
+        raise Terminated(
+            "inconsistent", INFEASIBLE, "infeasible", await conflicts.named(comm, qp, own)
+        )
     is_proved = found is not None and found.fault == "infeasible"
     try:
         w, is_known = await _least_violation(model, qp)
-    except Ended:
+    except Terminated:
         if not is_proved:
             raise
         w, is_known = None, False
@@ -60,9 +62,9 @@ async def diagnose(model: ScaledQP, qp: QPData, found: Proof | None) -> None:
         w = await _with_bounds(model, found.step)
     if w is not None:
         conflict = await _fewest_agents(model, qp, await conflicts.support_of(model, w))
-        raise Ended("inconsistent", INFEASIBLE, "infeasible", conflict)
+        raise Terminated("inconsistent", INFEASIBLE, "infeasible", conflict)
     if is_known and (found or await _has_ray(model, qp)):
-        raise Ended("stagnated", _UNBOUNDED, "unbounded")
+        raise Terminated("stagnated", _UNBOUNDED, "unbounded")
 
 
 def _own_conflict(model: ScaledQP, qp: QPData) -> Support | None:
@@ -81,7 +83,7 @@ async def _fewest_agents(model: ScaledQP, qp: QPData, support: Support) -> Confl
         spared = max(left)
         try:
             w, _ = await _least_violation(model, qp, name in agents and name != spared)
-        except Ended:  # the deadline
+        except Terminated:  # the deadline
             break
         needed.add(spared)
         if w is not None:
@@ -140,7 +142,7 @@ async def _with_bounds(model: ScaledQP, step: Vector) -> Vector:
 async def _has_ray(model: ScaledQP, qp: QPData) -> bool:
     """Project the cost's descent on the directions that no limit ends and that hardly curve."""
     (nodes, residuals), limits, x = model.scaling, model.qp.vectors[1:], model.form.x
-    usual = model.problem.ties.weights / (nodes[x] * residuals[x])
+    usual = model.problem.coupling.weights / (nodes[x] * residuals[x])
     metric = np.where(qp.B.diagonal() > 0, qp.B.diagonal(), usual)
     stiff = replace(
         qp, B=sparse.csr_array(Certificate.STIFFNESS * qp.B + sparse.diags_array(metric))
@@ -156,17 +158,17 @@ async def _has_ray(model: ScaledQP, qp: QPData) -> bool:
 async def _solve(model: ScaledQP, qp: QPData, limits: Matrix, b: Vector) -> Point | None:
     """Solve a variant of the QP, with the `limits` of its nodes. Further variables have none."""
     form, run = model.form, replace(model.run, record=Record(), max_steps=Certificate.STEPS)
-    ties = Coupling(qp, form.ties.numbering, run.comm.net.overlap.multiplicity)
+    coupling = Coupling(qp, form.coupling.numbering, run.comm.net.overlap.multiplicity)
     bounds = np.hstack([limits[:, form.x], np.tile(_NONE, qp.n - form.x.stop)])
-    problem = Problem(ties, bounds, limits[:, form.own_rows], b)
+    problem = Problem(coupling, bounds, limits[:, form.own_rows], b)
     await problem.agree(run.comm, Point(*map(np.zeros, (qp.n, 0, b.size, qp.n))))
-    task = partial(Matrices.analyzed, qp, Assembly(StandardForm(ties, qp.J.shape[0])))
+    task = partial(Matrices.analyzed, qp, Assembly(StandardForm(coupling, qp.J.shape[0])))
     matrices = await run.comm.local(task, model.matrix.pattern.work)
-    variant = await prepare(Quadratic(run, problem, matrices, qp))
+    variant = await prepare(UnscaledQP(run, problem, matrices, qp))
     sides = Sides(variant.layout, variant.lower, variant.upper)
     try:
         await Mehrotra(variant, sides, await cold_start(variant, sides)).run()
-    except Ended as end:
+    except Terminated as end:
         if end.status == "deadline":
             raise
     is_near = run.record.kept and run.record.best.report.error < Certificate.NEAR

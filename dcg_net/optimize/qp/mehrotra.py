@@ -16,19 +16,19 @@ import numpy as np
 from dcg_net.optimize.formulation.problem import Point
 from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides, rate_to_boundary, step_length
 from dcg_net.optimize.kkt.refinement import refine
-from dcg_net.optimize.kkt.system import Regularization, Solve
-from dcg_net.optimize.parameters import Guessing, Optimality
+from dcg_net.optimize.kkt.system import PendingSolve, Regularization
+from dcg_net.optimize.parameters import ActiveSetRules, Optimality
 from dcg_net.optimize.parameters import PredictorCorrector as PC
 from dcg_net.optimize.qp.active_set import ActiveSet
-from dcg_net.optimize.qp.certificates import Proof, evidence
+from dcg_net.optimize.qp.certificates import InfeasibilityCertificate, evidence
 from dcg_net.optimize.qp.model import ScaledQP
-from dcg_net.optimize.termination.accuracy import Move
+from dcg_net.optimize.termination.accuracy import StepNorms
 from dcg_net.optimize.termination.optimality import Report
 from dcg_net.solvers.reduction import Max, Sum, Sums
 from dcg_net.values.arrays import Vector, largest
 
 
-class Figures(NamedTuple):
+class IterateNorms(NamedTuple):
     """Of an iterate, in the method's units."""
 
     gap: Sum[float]
@@ -44,7 +44,7 @@ class Figures(NamedTuple):
         return self.gap / max(self.sides, 1)
 
 
-class _Reach(NamedTuple):
+class _StepBounds(NamedTuple):
     """How far a step can go, and what Σ s·z will be."""
 
     primal_rate: Max[float]
@@ -61,54 +61,60 @@ class _Reach(NamedTuple):
 
 
 @dataclass
-class Path:
+class MehrotraState:
     """Where the method stands. A call that was stopped goes on from here."""
 
     it: Iterate
-    expected: Figures
-    """From the last step, since the matrix is factored before the true ones are known."""
-    boost: float = 1.0
+    predicted: IterateNorms
+    """By the last step. These set ρ and δ, as the matrix is factored before the sweep."""
+    steps_left: float = np.inf
+    """Until this start is given up for another."""
+    delta_factor: float = 1.0
     """How much more regularization than usual the solves have needed."""
     polished_at: float = np.inf
+    sigma: float = np.inf
+    """The least singular value of nearly dependent rows, if polishing has found any."""
     least_errors: Vector = field(default_factory=lambda: np.full(4, np.inf))
-    idle: int = 0
+    stalled_steps: int = 0
     least_size: float = np.inf
-    least_move: float = np.inf
-    beyond: int = 0
-    """Iterates that have met the conditions, and have not halved the move in x."""
+    least_norm: float = np.inf
+    extra_steps: int = 0
+    """How many iterates have passed the termination test without halving the step."""
     is_counted: bool = False
-    """Whether this iterate has been counted in `idle` and `beyond`."""
+    """Whether this iterate has been counted in `stalled_steps` and `extra_steps`."""
 
 
 class Mehrotra:
-    def __init__(self, model: ScaledQP, sides: Sides, path: Path) -> None:
-        self._model, self._sides, self._path = model, sides, path
+    def __init__(self, model: ScaledQP, sides: Sides, state: MehrotraState) -> None:
+        self._model, self._sides, self._state = model, sides, state
         self._run, self._comm = model.run, model.run.comm
-        self._move: Move | None = None
-        """The latest predictor's."""
+        self._predictor: StepNorms | None = None
+        """The norms of the latest."""
 
-    async def run(self) -> Proof | None:
-        """Return once a solution is accepted, when steps no longer pay, or with a proof."""
-        model, path, run = self._model, self._path, self._run
-        suspect: Vector | None = None
-        surest: tuple[Point, Report, float] | None = None
+    async def run(self) -> InfeasibilityCertificate | None:
+        """Return once a solution is accepted, when steps no longer pay, or with a certificate."""
+        model, state, run = self._model, self._state, self._run
+        ray: Vector | None = None
+        most_accurate: tuple[Point, Report, float, IterateNorms] | None = None
         while True:
             # Sweep 1: judge the iterate, and solve for the predictor, (14.30).
-            it = path.it
+            it = state.it
             point = await model.point(it.u, self._sides.multipliers(it.z))
             point, own = await model.residuals(point)
-            proofs = [await evidence(model, suspect)] if suspect is not None else []
+            proofs = [await evidence(model, ray)] if ray is not None else []
             solve, now, (residuals, *proofs) = await self._linearize(own, *proofs)
             run.record.consider(point, report := residuals.report())
-            if suspect is not None and (fault := proofs[0].fault(model)):
-                return Proof(fault, suspect)
+            if ray is not None and (fault := proofs[0].fault(model)):
+                return InfeasibilityCertificate(fault, ray)
             if not (max(now) < np.inf and now.x < PC.DIVERGED * model.sizes.spread):
                 break
 
             # Near the end, the active set makes the point exact.
             is_last = self._has_stalled(report.error, now)
-            if is_last or report.error < min(Guessing.NEAR, path.polished_at / Guessing.AGAIN):
-                path.polished_at = report.error
+            if is_last or report.error < min(
+                ActiveSetRules.POLISH_BELOW, state.polished_at / ActiveSetRules.REPOLISH_FACTOR
+            ):
+                state.polished_at = report.error
                 if await self._polish(is_last):
                     return None
                 if is_last:
@@ -120,33 +126,39 @@ class Mehrotra:
                 run.count_step()
             if not (found := await self._step(solve, now)):
                 break
-            if is_met and (move := self._move):
-                if move.is_short(run.tolerance):
-                    run.record.accept(point, report, move.uncertainty)
+            if is_met and (predictor := self._predictor):
+                if predictor.is_short(run.tolerance):
+                    self._accept(point, report, predictor.uncertainty, now)
                     return None
-                if move.uncertainty < (surest[2] if surest else Optimality.UNCERTAIN):
-                    surest = point, report, move.uncertainty
+                if predictor.uncertainty < (
+                    most_accurate[2] if most_accurate else Optimality.UNCERTAIN
+                ):
+                    most_accurate = point, report, predictor.uncertainty, now
                 run.count_step()
-            suspect = self._advance(now, *found)
+            ray = self._advance(now, *found)
 
-        # Rounding allows no more, and the message will say so. Only an iterate's own predictor
-        # tells its error: a wrong guess may have smaller residuals.
-        if surest:
-            run.record.accept(*surest)
+        # No further progress is possible. Take the iterate with the shortest predictor, which
+        # estimates its error. A wrong working set may have smaller residuals, and be further off.
+        if most_accurate:
+            self._accept(*most_accurate)
         return None
 
-    async def _linearize(self, *records: Any) -> tuple[Solve, Figures, list[Any]]:
-        model, sides, it, layout = self._model, self._sides, self._path.it, self._model.layout
+    def _accept(self, point: Point, report: Report, uncertainty: float, now: IterateNorms) -> None:
+        by_rows = now.primal / self._state.sigma / now.x
+        self._run.record.accept(point, report, max(uncertainty, by_rows))
+
+    async def _linearize(self, *records: Any) -> tuple[PendingSolve, IterateNorms, list[Any]]:
+        model, sides, it, layout = self._model, self._sides, self._state.it, self._model.layout
         values = model.kkt_residual(it.u)
         it = it._replace(v=sides.values(it.u, values))
         self._newton = newton = Newton(sides, it, *self._proximal_terms())
         infeasibility = sides.infeasibility(it.v, values)
         self._rhs = newton.affine_rhs(values, infeasibility)
-        # The residual of the linked kind is a sum over agents, so the sweep finds its norm.
+        # The residual at the shared unknowns is a sum over agents, so the sweep finds its norm.
         residuals = [infeasibility, sides.stationarity(it, values)]
         watched = residuals[not layout.links_rows]
         primal, dual = (0.0 if r is watched else largest(r) for r in residuals)
-        own = figures(sides, it, max(primal, largest(it.s - sides.distances(it.v))), dual)
+        own = norms(sides, it, max(primal, largest(it.s - sides.distances(it.v))), dual)
         system = await self._run.factor(
             layout, model.matrix, newton.diagonal, sides.pinned, Regularization()
         )
@@ -158,37 +170,46 @@ class Mehrotra:
         return solve, now._replace(dual=solve.norm), swarm
 
     def _proximal_terms(self) -> tuple[float, float]:
-        """With too much, large variables and multipliers cannot get where they must.
+        """Return ρ and δ.
 
-        With too little, 1/δ swamps the swarm's matrix, and its solve is poor.
+        Large ones damp the steps of large variables and multipliers. With small ones, 1/δ makes the
+        Schur complement ill-conditioned.
         """
-        now, boost, (least, most) = self._path.expected, self._path.boost, PC.PROXIMAL
+        now, delta_factor, (least, most) = (
+            self._state.predicted,
+            self._state.delta_factor,
+            PC.PROXIMAL,
+        )
 
         def weight(residual: float, size: float, other: float) -> float:
-            balance, usual = min(1, other / size), min(most, now.mu / PC.BEHIND)
-            return max(least * balance, min(usual * balance, residual / size / PC.BEHIND))
+            balance, usual = min(1, other / size), min(most, now.mu / PC.PROXIMAL_RATIO)
+            return max(least * balance, min(usual * balance, residual / size / PC.PROXIMAL_RATIO))
 
-        self._delta = boost * weight(now.primal, now.y, now.x)
-        return max(1, boost / PC.RHO_LAG) * weight(now.dual, now.x, now.y), self._delta
+        self._delta = delta_factor * weight(now.primal, now.y, now.x)
+        return max(1, delta_factor / PC.RHO_LAG) * weight(now.dual, now.x, now.y), self._delta
 
-    async def _step(self, solve: Solve | None, now: Figures) -> tuple[Iterate, _Reach] | None:
+    async def _step(
+        self, solve: PendingSolve | None, now: IterateNorms
+    ) -> tuple[Iterate, _StepBounds] | None:
         """Regularize more until the solve is good enough."""
-        path, enough = self._path, max(now.dual, now.mu / now.x) / PC.BEHIND
+        state, enough = self._state, max(now.dual, now.mu / now.x) / PC.PROXIMAL_RATIO
         goal = min(PC.FORCING * max(min(now.primal, now.dual), now.mu), enough)
-        for tries in range(PC.TRIES):
+        for tries in range(PC.MAX_FACTORIZATIONS):
             solve = solve or (await self._linearize())[0]
-            step, reach, residual = await self._predict_and_correct(solve, now, goal)
-            is_spent = tries >= PC.PATIENCE or self._delta > PC.PROXIMAL[1]
-            if step and (residual < enough or (residual < np.inf and is_spent)):
-                path.boost = path.boost if tries else max(1, path.boost / PC.RELAX)
-                return step, reach
+            step, bounds, residual = await self._predict_and_correct(solve, now, goal)
+            is_exhausted = tries >= PC.ACCEPT_AFTER or self._delta > PC.PROXIMAL[1]
+            if step and (residual < enough or (residual < np.inf and is_exhausted)):
+                state.delta_factor = (
+                    state.delta_factor if tries else max(1, state.delta_factor / PC.DELTA_DECREASE)
+                )
+                return step, bounds
             self._comm.check_time()
             self._run.debug("the solve has left a residual of %.2g, so δ is raised", residual)
-            solve, path.boost = None, path.boost * PC.BOOST
+            solve, state.delta_factor = None, state.delta_factor * PC.DELTA_INCREASE
         return None
 
     async def _predict_and_correct(
-        self, solve: Solve, now: Figures, goal: float
+        self, solve: PendingSolve, now: IterateNorms, goal: float
     ) -> tuple[Iterate | None, Any, float]:
         comm, newton, system = self._comm, self._newton, solve.system
         if (du := await solve.finish(comm, [1], goal / PC.PREDICTOR_SHARE)) is None:
@@ -198,68 +219,85 @@ class Mehrotra:
         second_order = -affine.s * affine.z
         centering, correcting = newton.centering_rhs(1.0), newton.centering_rhs(second_order)
         columns = centering, correcting + system.residual(self._rhs, du)
-        move = self._model.move(newton.it.u, du)
-        solve, (reach, self._move) = await system.begin(comm, columns, self._reach(affine), move)
-        ratio = min(reach.gap(*reach.lengths(1.0)) / now.gap, 1.0) if now.gap else 0.0
-        target = ratio * ratio * ratio * now.mu  # (14.34)
-        if (correction := await solve.finish(comm, [target, 1], goal)) is None:
+        predictor = self._model.step_norms(newton.it.u, du)
+        solve, (bounds, self._predictor) = await system.begin(
+            comm, columns, self._bounds(affine), predictor
+        )
+        ratio = min(bounds.gap(*bounds.lengths(1.0)) / now.gap, 1.0) if now.gap else 0.0
+        sigma_mu = ratio * ratio * ratio * now.mu  # (14.34)
+        if (correction := await solve.finish(comm, [sigma_mu, 1], goal)) is None:
             return None, None, np.inf
 
-        def measure(du: Vector) -> tuple[Iterate, _Reach]:
-            step = newton.expand(du, target + second_order)  # (14.35)
-            return step, self._reach(step)
+        def measure(du: Vector) -> tuple[Iterate, _StepBounds]:
+            step = newton.expand(du, sigma_mu + second_order)  # (14.35)
+            return step, self._bounds(step)
 
         # Sweep 3.
-        rhs = self._rhs + target * centering + correcting
+        rhs = self._rhs + sigma_mu * centering + correcting
         return await refine(comm, system, rhs, du + correction, measure, goal)
 
-    def _reach(self, step: Iterate) -> _Reach:
-        (_, _, s, z), weights = self._path.it, self._sides.weights
+    def _bounds(self, step: Iterate) -> _StepBounds:
+        (_, _, s, z), weights = self._state.it, self._sides.weights
         products = (np.array([z, step.z]) * weights) @ np.array([s, step.s]).T
         rates = rate_to_boundary(s, step.s), rate_to_boundary(z, step.z)
-        return _Reach(*rates, products.ravel().tolist())
+        return _StepBounds(*rates, products.ravel().tolist())
 
-    def _advance(self, now: Figures, step: Iterate, reach: _Reach) -> Vector | None:
+    def _advance(self, now: IterateNorms, step: Iterate, bounds: _StepBounds) -> Vector | None:
         """Take the step, (14.38). Return it if it may prove that there is no solution."""
-        path, sides, (u, _, s, z) = self._path, self._sides, self._path.it
-        left = reach.gap(*reach.lengths(1.0)) / now.gap if now.gap else 0.0
-        primal, dual = reach.lengths(1 - min(max(PC.KEPT * left, PC.MARGINS[0]), PC.MARGINS[1]))
+        state, sides, (u, _, s, z) = self._state, self._sides, self._state.it
+        left = bounds.gap(*bounds.lengths(1.0)) / now.gap if now.gap else 0.0
+        primal, dual = bounds.lengths(
+            1 - min(max(PC.BOUNDARY_GAP * left, PC.MARGINS[0]), PC.MARGINS[1])
+        )
         u = u + np.where(sides.layout.is_row, dual, primal) * step.u
-        path.it = interior_point(sides, u, s + primal * step.s, z + dual * step.z)
-        path.expected = now._replace(
-            gap=reach.gap(primal, dual),
+        state.it = interior_point(sides, u, s + primal * step.s, z + dual * step.z)
+        state.predicted = now._replace(
+            gap=bounds.gap(primal, dual),
             primal=(1 - primal) * now.primal,
             dual=(1 - dual) * now.dual,
         )
-        path.is_counted = False
-        path.least_size = min(path.least_size, size := max(now.x, now.y))
-        is_far = size > PC.SUSPECT_GROWTH * path.least_size
-        return step.u if is_far or min(primal, dual) < PC.SUSPECT_LENGTH else None
+        state.is_counted, state.steps_left = False, state.steps_left - 1
+        state.least_size = min(state.least_size, size := max(now.x, now.y))
+        is_far = size > PC.RAY_GROWTH * state.least_size
+        return step.u if is_far or min(primal, dual) < PC.RAY_STEP_LENGTH else None
 
-    def _has_stalled(self, error: float, now: Figures) -> bool:
-        path, run = self._path, self._run
-        if not path.is_counted:
+    def _has_stalled(self, error: float, now: IterateNorms) -> bool:
+        """Whether no error has fallen for a while, or x does not settle though the test is met."""
+        state, run = self._state, self._run
+        if not state.is_counted:
             errors = np.array([error, now.mu, now.primal, now.dual])
-            gains = (errors < PC.GAIN * path.least_errors) & (errors > PC.MINOR * errors[1:].max())
-            path.least_errors[gains], path.idle = errors[gains], (path.idle + 1) * (not gains.any())
-            length = self._move.length if self._move else np.inf
-            if length < path.least_move / 2:
-                path.least_move = length
+            gains = (errors < PC.GAIN * state.least_errors) & (errors > PC.MINOR * errors[1:].max())
+            state.least_errors[gains], state.stalled_steps = (
+                errors[gains],
+                (state.stalled_steps + 1) * (not gains.any()),
+            )
+            length = self._predictor.relative if self._predictor else np.inf
+            if length < state.least_norm / 2:
+                state.least_norm = length
             elif error <= run.tolerance.rtol:
-                path.beyond += 1
-            path.is_counted = True
-        return path.idle >= PC.IDLE_STEPS or path.beyond > Guessing.BEYOND
+                state.extra_steps += 1
+            state.is_counted = True
+        if state.steps_left <= 0:
+            return True
+        return (
+            state.stalled_steps >= PC.MAX_STALLED_STEPS
+            or state.extra_steps > ActiveSetRules.MAX_EXTRA_STEPS
+        )
 
     async def _polish(self, is_last: bool) -> bool:
-        model, sides, (u, _, s, z), run = self._model, self._sides, self._path.it, self._run
+        model, sides, (u, _, s, z), run = self._model, self._sides, self._state.it, self._run
         active = sides.multipliers((z > s).astype(float))
-        guesses = Guessing.WARM if is_last else Guessing.POLISH
-        if await ActiveSet(model, u, active).run(guesses, is_trusted=is_last):
+        updates = ActiveSetRules.WARM_UPDATES if is_last else ActiveSetRules.POLISH_UPDATES
+        method = ActiveSet(model, u, active)
+        if await method.run(updates, is_warm=is_last):
             return True
+        self._state.sigma = min(self._state.sigma, method.sigma)
         if not is_last or run.is_met(run.record.best.report):
             return False
-        # Multipliers that were needed once may hide a small row.
-        return await ActiveSet(model, u * ~sides.layout.is_row, active).run(Guessing.POLISH)
+        # Retry from y = 0: large multipliers of dependent rows can hide a small row's residual.
+        return await ActiveSet(model, u * ~sides.layout.is_row, active).run(
+            ActiveSetRules.POLISH_UPDATES
+        )
 
 
 def interior_point(sides: Sides, u: Vector, s: Vector, z: Vector) -> Iterate:
@@ -267,11 +305,11 @@ def interior_point(sides: Sides, u: Vector, s: Vector, z: Vector) -> Iterate:
     return Iterate(np.where(sides.inequalities, sides.multipliers(z), u), u, s, z)
 
 
-def figures(sides: Sides, it: Iterate, primal: float, dual: float) -> Figures:
+def norms(sides: Sides, it: Iterate, primal: float, dual: float) -> IterateNorms:
     is_row, sizes = sides.layout.is_row, abs(it.u)
     x, y = (
         sizes.max(initial=1, where=~is_row),
         max(sizes.max(initial=1, where=is_row), largest(it.z)),
     )
     sums = sides.weights @ (it.s * it.z), sides.weights.sum()
-    return Figures(*map(float, (*sums, primal, dual, x, y)))
+    return IterateNorms(*map(float, (*sums, primal, dual, x, y)))

@@ -12,12 +12,12 @@ from dcg_net.optimize.formulation.problem import Point, Problem, compact
 from dcg_net.optimize.formulation.standard_form import Scaling, StandardForm
 from dcg_net.optimize.kkt.assembly import Assembly
 from dcg_net.optimize.kkt.pattern import KKTMatrix
-from dcg_net.optimize.kkt.system import Accuracy, KKTSystem, Regularization
+from dcg_net.optimize.kkt.system import KKTSystem, Regularization, RegularizationMode
 from dcg_net.optimize.parameters import Equilibration, Factorization, Optimality
-from dcg_net.optimize.problems.part import Slopes, Values
+from dcg_net.optimize.problems.part import Derivatives, Values
 from dcg_net.optimize.problems.qp import QPData
 from dcg_net.optimize.run import Run
-from dcg_net.optimize.termination.accuracy import Move
+from dcg_net.optimize.termination.accuracy import StepNorms
 from dcg_net.optimize.termination.optimality import Report, Residuals, Terms, Units, residuals_at
 from dcg_net.optimize.termination.units import Constants, Exponents, Magnitudes, magnitudes, sample
 from dcg_net.values.arrays import Matrix, Vector
@@ -47,7 +47,7 @@ class Matrices:
         return matrices
 
 
-class Quadratic:
+class UnscaledQP:
     """The matrices with one call's vectors, still in the user's units."""
 
     def __init__(self, run: Run, problem: Problem, matrices: Matrices, qp: QPData) -> None:
@@ -79,18 +79,18 @@ class Quadratic:
         Bx = M.B @ x
         curved, linear = float(x @ Bx) / 2, float(x @ c)
         terms = Terms(size, M.abs_J @ size, M.abs_B @ size, M.abs_J, abs(curved) + abs(linear), c)
-        at = Values(curved + linear + self._constant, M.J @ x), Slopes(Bx + c, M.J), terms
+        at = Values(curved + linear + self._constant, M.J @ x), Derivatives(Bx + c, M.J), terms
         return await residuals_at(self.run.comm, self.problem, point, at, units, self.run.tolerance)
 
 
-class Factored(NamedTuple):
+class CachedFactor(NamedTuple):
     system: KKTSystem
-    rung: int
-    accuracy: Accuracy
+    level: int
+    mode: RegularizationMode
 
 
 @dataclass
-class Prepared:
+class ScaledMatrices:
     """The scaled matrices, which serve for other vectors too."""
 
     attempt: int
@@ -101,15 +101,15 @@ class Prepared:
     scaled: KKTMatrix
     row_sizes: Vector
     """Of the matrix for which the scaling was found."""
-    held_down: np.ndarray
+    scaled_by_vectors: np.ndarray
     vectors: Matrix
     """The nodes that were scaled by their own cost or limits, and what those were."""
     is_equal: np.ndarray
     """The nodes whose limits were equal, a shared variable's by all its holders' bounds."""
-    factored: Factored | None = None
+    factored: CachedFactor | None = None
     """For the latest active set."""
 
-    def with_matrices(self, qp: Quadratic) -> "Prepared | None":
+    def with_matrices(self, qp: UnscaledQP) -> "ScaledMatrices | None":
         """Return the same scaling for other convex matrices, if it suits them."""
         matrices, drift = qp.matrices, Equilibration.DRIFT[qp.is_linearization]
         scaled = matrices.whole.scaled(*self.scaling[::-1])
@@ -118,7 +118,7 @@ class Prepared:
             return None
         return replace(self, matrices=matrices, scaled=scaled, factored=None)
 
-    def is_stale(self, qp: Quadratic) -> bool:
+    def is_stale(self, qp: UnscaledQP) -> bool:
         """Which limits are equal decides whether the problem is convex.
 
         And a scale that a huge constant has set would widen the tolerance once that is gone.
@@ -127,14 +127,16 @@ class Prepared:
             return True
         if qp.is_linearization:
             return False
-        return bool(self.vectors.size and (self.vectors != qp.vectors[:, self.held_down]).any())
+        return bool(
+            self.vectors.size and (self.vectors != qp.vectors[:, self.scaled_by_vectors]).any()
+        )
 
 
 class ScaledQP(Model):
     sizes: Magnitudes
     """Of this call's vectors. They are set once the swarm has reduced its sample."""
 
-    def __init__(self, qp: Quadratic, prepared: Prepared) -> None:
+    def __init__(self, qp: UnscaledQP, prepared: ScaledMatrices) -> None:
         super().__init__(qp.run, qp.problem, qp.form, prepared.scaling, qp.vectors[1:])
         self.qp, self.prepared, self.matrix = qp, prepared, prepared.scaled
         self.linear = qp.vectors[0] * self.scaling.residuals
@@ -152,38 +154,46 @@ class ScaledQP(Model):
         self.run.record.consider(point, report, is_guess)
         return point, report
 
-    def move(self, u: Vector, step: Vector, blur: Vector | None = None) -> Move:
-        x = self.form.x
-        floor = Optimality.OWN_FLOOR * self.sizes.units.own[0, x]
-        rounding = None if blur is None else blur[x]
-        return Move.of(u[x], step[x], rounding, self.scaling.nodes[x], floor)
+    def step_norms(
+        self, u: Vector, step: Vector, rounding_step: Vector | None = None, damped: bool = False
+    ) -> StepNorms:
+        x, units = self.form.x, self.scaling.nodes[self.form.x]
+        size = np.maximum(abs(u[x]), Optimality.OWN_FLOOR * self.sizes.units.own[0, x] / units)
+        rounding = None if rounding_step is None else rounding_step[x]
+        return StepNorms.of(size, step[x], rounding, units, damped)
 
-    async def factor_for(self, pinned: np.ndarray, rung: int, accuracy: Accuracy) -> KKTSystem:
+    async def factor_for(
+        self, pinned: np.ndarray, level: int, mode: RegularizationMode
+    ) -> KKTSystem:
         """With no diagonal. An agent whose own active set is unchanged keeps its factors."""
         kept, layout, shared = self.prepared.factored, self.layout, self.run.shared
-        if self.matrix.pattern.work <= Factorization.LONG:  # its fill costs less than a refinement
-            accuracy = max(accuracy, Accuracy.PIVOTED)
-        fits = kept and kept[1:] == (rung, accuracy) and kept.system.plan == shared.plan
+        if (
+            self.matrix.pattern.work <= Factorization.LONG_TASK
+        ):  # its fill costs less than a refinement
+            mode = max(mode, RegularizationMode.PIVOTED)
+        fits = kept and kept[1:] == (level, mode) and kept.system.plan == shared.plan
         if not (kept and fits and (kept.system.pinned == pinned).all()):
-            usual = Regularization.usual(layout, self.matrix, accuracy, rung)
+            usual = Regularization.usual(layout, self.matrix, mode, level)
             system = await self.run.factor(
                 layout, self.matrix, np.zeros(layout.size), pinned, usual
             )
-            kept = self.prepared.factored = Factored(system, rung, accuracy)
+            kept = self.prepared.factored = CachedFactor(system, level, mode)
         return kept.system
 
 
-async def prepare(qp: Quadratic) -> ScaledQP:
+async def prepare(qp: UnscaledQP) -> ScaledQP:
     """Find the scaling, in three sweeps."""
     run, form, whole, (_, lower, upper) = qp.run, qp.form, qp.matrices.whole, qp.vectors
-    p, held_down = await equilibrate(run, form.layout, whole, qp.constants, upper - lower)
+    p, scaled_by_vectors = await equilibrate(run, form.layout, whole, qp.constants, upper - lower)
     sizes = qp.magnitudes(p, (await run.comm.reduce(qp.sample(p)))[0])
     scaling = Scaling(
         p * np.where(form.is_row, sizes.dual, sizes.primal),
         p / np.where(form.is_row, sizes.primal, sizes.dual),
     )
     scaled = whole.scaled(scaling.residuals, scaling.nodes)
-    basis = scaled.row_maxima, held_down, qp.vectors[:, held_down], lower == upper
-    model = ScaledQP(qp, Prepared(run.record.attempt, qp.matrices, p, scaling, scaled, *basis))
+    basis = scaled.row_maxima, scaled_by_vectors, qp.vectors[:, scaled_by_vectors], lower == upper
+    model = ScaledQP(
+        qp, ScaledMatrices(run.record.attempt, qp.matrices, p, scaling, scaled, *basis)
+    )
     model.sizes = sizes
     return model

@@ -1,25 +1,37 @@
-"""One agent's side of a QP: what is tried, in which order, and what is kept."""
+"""One agent's side of a QP. These are tried in turn, until one gives a solution:
+
+    1. x = 0, if no constant keeps the solution from there
+    2. the interior point, from where a stopped call left it
+    3. the active set, from the start's working set or else from an empty one
+    4. the interior point, from a warm start
+    5. the interior point, from a cold start and with a new scaling
+    6. the diagnosis, which ends the call if the problem is infeasible or unbounded
+    7. the interior point, from further inside
+
+Before them, one reduction tells whether all agents can keep their last scaling. In a control loop
+it shares the sweep of the job's agreement, and so does the first solve of 3.
+"""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dcg_net.optimize.communicator import Ended
+from dcg_net.optimize.communicator import Terminated
 from dcg_net.optimize.formulation.problem import Point, Problem
 from dcg_net.optimize.kkt.newton import Sides
 from dcg_net.optimize.kkt.system import Inertia
-from dcg_net.optimize.parameters import Guessing, PredictorCorrector
+from dcg_net.optimize.parameters import ActiveSetRules, PredictorCorrector
 from dcg_net.optimize.problems.qp import QPData
 from dcg_net.optimize.qp.active_set import ActiveSet
-from dcg_net.optimize.qp.certificates import Proof
+from dcg_net.optimize.qp.certificates import InfeasibilityCertificate
 from dcg_net.optimize.qp.convexity import is_convex, require_convex_sum
 from dcg_net.optimize.qp.diagnosis import diagnose
-from dcg_net.optimize.qp.mehrotra import Mehrotra, Path
-from dcg_net.optimize.qp.model import Matrices, Quadratic, ScaledQP, prepare
-from dcg_net.optimize.qp.starting_point import cold_start, resumed_start
+from dcg_net.optimize.qp.mehrotra import Mehrotra, MehrotraState
+from dcg_net.optimize.qp.model import Matrices, ScaledQP, UnscaledQP, prepare
+from dcg_net.optimize.qp.starting_point import cold_start, resumed_start, warm_start
 from dcg_net.optimize.run import Run
-from dcg_net.optimize.termination.conflicts import require_room
+from dcg_net.optimize.termination.conflicts import require_consistent_bounds
 from dcg_net.optimize.termination.units import Exponents, no_sample
 from dcg_net.optimize.warm_start import Start, WarmStart
 from dcg_net.solvers.collective import Rider
@@ -28,18 +40,18 @@ from dcg_net.solvers.reduction import Max, Same
 _STAGNATED = "The KKT residuals stopped falling: raise rtol, or allow a relay if there is none."
 
 
-class Opening(NamedTuple):
+class SetupFlags(NamedTuple):
     """What the agents must know before the first step. A warm start's first solve rides along."""
 
     prepared: Same = 0
-    """The attempt whose scaling suits all agents' matrices and limits, or 0."""
-    has_no_room: Max[bool] = False
+    """The attempt whose scaling every agent can reuse, or 0."""
+    has_crossed_bounds: Max[bool] = False
     has_inequalities: Max[bool] = False
-    is_off: Max[bool] = False
-    """Whether the start plainly misses a row, as a loop's last plan misses the new state."""
-    is_new: Max[bool] = False
+    start_is_infeasible: Max[bool] = False
+    """Whether the start clearly violates a row, as is usual in MPC. Then it is not tested."""
+    has_new_matrices: Max[bool] = False
     is_not_convex: Max[bool] = False
-    """These two are of any agent's own matrices."""
+    """Whether any agent's own Hessian is indefinite."""
     sample: Exponents = no_sample()
     inertia: Inertia = Inertia(False)
 
@@ -51,119 +63,129 @@ class QPMethod:
         self._run, self._problem, self._data = run, problem, qp
         self._kept, self._start = kept, start
         self._model: ScaledQP | None = None
-        self._guess: ActiveSet | None = None
+        self._active_set: ActiveSet | None = None
         self.rider: Rider | None = None
-        self.state: Path | None = None
+        self.state: MehrotraState | None = None
         """What a later call needs, to go on where this one is stopped."""
 
-    async def open(self, is_warm: bool) -> Opening:
-        """Do what needs no round, and set the `rider`."""
+    async def open(self, is_warm: bool) -> SetupFlags:
+        """Do the local set-up, and make a warm start's first solve the `rider` of the reduction."""
         problem, kept, x = self._problem, self._kept, self._start.x
         matrices, earlier = (await self._quadratic()).matrices, kept.prepared
         is_new = not earlier or earlier.matrices is not matrices
         if earlier and is_new:
             earlier = earlier.with_matrices(self._qp) if is_warm else None
         plain = np.sqrt(self._run.tolerance.rtol) * (matrices.abs_J @ abs(x))
-        opening = Opening(
-            has_no_room=problem.has_no_room,
+        flags = SetupFlags(
+            has_crossed_bounds=problem.has_crossed_bounds,
             has_inequalities=problem.has_inequalities,
-            is_off=bool((problem.misses(matrices.J @ x) > plain).any()),
-            is_new=is_new,
+            start_is_infeasible=bool((problem.misses(matrices.J @ x) > plain).any()),
+            has_new_matrices=is_new,
             is_not_convex=not matrices.is_convex,
         )
-        if not earlier or opening.has_no_room or earlier.is_stale(self._qp):
-            return opening
+        if not earlier or flags.has_crossed_bounds or earlier.is_stale(self._qp):
+            return flags
         self._model = model = ScaledQP(self._qp, earlier)
-        opening = opening._replace(
+        flags = flags._replace(
             prepared=earlier.attempt, sample=model.qp.sample(earlier.equilibration)
         )
         if not is_warm:
-            return opening
-        self._guess = self._first_guess(model)
-        solve = await self._guess.condense()
+            return flags
+        self._active_set = self._first_working_set(model)
+        solve = await self._active_set.condense()
         self.rider = solve.rider
-        return opening._replace(inertia=solve.inertia)
+        return flags._replace(inertia=solve.inertia)
 
-    async def solve(self, how: Start, swarm: Opening | None) -> None:
-        """Return once a solution is accepted, and else raise `Ended`.
+    async def solve(self, how: Start, flags: SetupFlags | None) -> None:
+        """Return once a solution is accepted, and else raise `Terminated`.
 
-        `swarm` is the result of `open`, if that has been through a sweep already.
+        `flags` is the result of `open`, if that has been through a sweep already.
         """
         run, kept = self._run, self._kept
-        if not swarm:
+        if not flags:
             own = await self.open(how.is_warm)
-            (swarm,) = await run.comm.reduce(own, rider=self.rider)
-        await require_room(run.comm, self._data, self._problem, swarm.has_no_room)
-        has_guess = how.is_warm or not swarm.has_inequalities
-        is_kept = swarm.prepared and has_guess and not (swarm.is_new and swarm.is_not_convex)
-        if is_kept and (model := self._model):
-            model.sizes = model.qp.magnitudes(model.prepared.equilibration, swarm.sample)
+            (flags,) = await run.comm.reduce(own, rider=self.rider)
+        await require_consistent_bounds(
+            run.comm, self._data, self._problem, flags.has_crossed_bounds
+        )
+        has_guess = how.is_warm or not flags.has_inequalities
+        reuses_scaling = (
+            flags.prepared and has_guess and not (flags.has_new_matrices and flags.is_not_convex)
+        )
+        if reuses_scaling and (model := self._model):
+            model.sizes = model.qp.magnitudes(model.prepared.equilibration, flags.sample)
             kept.prepared = model.prepared
-            if self._guess and how.is_warm:
-                self._guess.conclude(swarm.inertia)
+            if self._active_set and how.is_warm:
+                self._active_set.conclude(flags.inertia)
         else:
-            model, how = await self._prepare(swarm), how._replace(steps=0, state=None)
-        if not (self._guess and is_kept and how.is_warm):
-            self._guess = self._first_guess(model)
+            model, how = await self._prepare(flags), how._replace(steps=0, state=None)
+        if not (self._active_set and reuses_scaling and how.is_warm):
+            self._active_set = self._first_working_set(model)
 
-        # With a guess or in an easy problem, the active set is quicker than the interior point.
+        # 1 to 4.
         self.state = how.state
-        if await self._try_shortcuts(model, how, has_guess, how.is_warm and swarm.is_off):
+        if await self._try_shortcuts(model, how, flags):
             return
-        if is_kept:  # the interior point needs a scaling for these very vectors
-            model = await self._prepare(swarm)
-        proof = await self._interior_point(model)
+
+        # 5 to 7.
+        if reuses_scaling:  # that was for an earlier cost and other limits
+            model = await self._prepare(flags)
+        certificate = await self._interior_point(model)
         if not run.record.is_solved:
-            await diagnose(model, self._data, proof)
+            await diagnose(model, self._data, certificate)
             await self._interior_point(model, reach=PredictorCorrector.FAR_START)
         if not run.record.is_solved:
-            raise Ended("stagnated", _STAGNATED)
+            raise Terminated("stagnated", _STAGNATED)
 
     async def measure(self) -> None:
-        """Record the start, if the call has ended before any other point. No task is long."""
+        """Record the start, if the deadline came before any other point. Nothing is analyzed."""
         assert self._kept.assembly is not None
         matrices, comm = Matrices(self._data, self._kept.assembly.form), self._run.comm
-        qp = Quadratic(self._run, self._problem, matrices, self._data)
+        qp = UnscaledQP(self._run, self._problem, matrices, self._data)
         ones = np.ones(qp.form.size)
         units = qp.magnitudes(ones, (await comm.reduce(qp.sample(ones)))[0]).units
         point, own = await qp.residuals(self._start, units)
         self._run.record.accept(point, (await comm.reduce(own))[0].report(), None)
 
-    async def _try_shortcuts(
-        self, model: ScaledQP, how: Start, has_guess: bool, is_off: bool
-    ) -> bool:
-        run, start, guess, record = self._run, self._start, self._guess, self._run.record
-        assert guess is not None
+    async def _try_shortcuts(self, model: ScaledQP, how: Start, flags: SetupFlags) -> bool:
+        run, start, active_set, record = self._run, self._start, self._active_set, self._run.record
+        assert active_set is not None
+        has_guess = how.is_warm or not flags.has_inequalities
         if model.sizes.is_zero:
             point, report = await model.judge(Point(*map(np.zeros_like, start)))
             if run.is_met(report):
                 record.accept(point, report)
                 return True
-        path = how.state
-        if how.is_unfinished and not (path or how.steps):
-            path = await resumed_start(model, _sides(model), *await model.complete_nodes(start))
-        if path or not has_guess:
+        state = how.state
+        if how.is_unfinished and not (state or how.steps):
+            state = await resumed_start(model, _sides(model), *await model.complete_nodes(start))
+        if state or not has_guess:
             await model.judge(start)
-        if path:
-            await self._interior_point(model, path)
+        if state:
+            await self._interior_point(model, state)
         elif has_guess:
-            guesses = Guessing.WARM - how.steps
-            await guess.run(guesses, None if is_off else start, is_trusted=how.is_warm)
-        elif run.shared.tree:  # or else a step costs too much to spend it on a guess
+            updates = ActiveSetRules.WARM_UPDATES - how.steps
+            await active_set.run(
+                updates, None if how.is_warm and flags.start_is_infeasible else start, how.is_warm
+            )
+            if how.is_warm and flags.has_inequalities and not record.is_solved:
+                nodes = await model.complete_nodes(start)
+                await self._interior_point(model, await warm_start(model, _sides(model), *nodes))
+        elif run.shared.tree:  # iterative solves cost too much for a cold active set
             zero = np.zeros(model.form.size)
-            await ActiveSet(model, zero, zero).run(Guessing.COLD)
+            await ActiveSet(model, zero, zero).run(ActiveSetRules.COLD_UPDATES)
         return record.is_solved
 
     async def _interior_point(
-        self, model: ScaledQP, path: Path | None = None, reach: float = 1.0
-    ) -> Proof | None:
+        self, model: ScaledQP, state: MehrotraState | None = None, reach: float = 1.0
+    ) -> InfeasibilityCertificate | None:
         sides = _sides(model)
-        self.state = path = path or await cold_start(model, sides, reach)
-        proof = await Mehrotra(model, sides, path).run()
+        self.state = state = state or await cold_start(model, sides, reach)
+        certificate = await Mehrotra(model, sides, state).run()
         self.state = None
-        return proof
+        return certificate
 
-    async def _quadratic(self) -> Quadratic:
+    async def _quadratic(self) -> UnscaledQP:
         kept, qp, assembly = self._kept, self._data, self._kept.assembly
         assert assembly is not None
         if not (kept.matrices and kept.matrices.key == qp.matrices):
@@ -172,19 +194,19 @@ class QPMethod:
                 Matrices.analyzed, qp, assembly, is_convex if qp.linearized_at is None else None
             )
             kept.matrices = await self._run.comm.local(task, work)
-        self._qp = Quadratic(self._run, self._problem, kept.matrices, qp)
+        self._qp = UnscaledQP(self._run, self._problem, kept.matrices, qp)
         return self._qp
 
-    async def _prepare(self, swarm: Opening) -> ScaledQP:
+    async def _prepare(self, flags: SetupFlags) -> ScaledQP:
         self._kept.prepared, model = None, await prepare(self._qp)
-        if swarm.is_not_convex:
+        if flags.is_not_convex:
             await require_convex_sum(model, self._data, self._qp.matrices.is_convex)
         self._kept.prepared = model.prepared
         return model
 
-    def _first_guess(self, model: ScaledQP) -> ActiveSet:
+    def _first_working_set(self, model: ScaledQP) -> ActiveSet:
         u, w = model.nodes(self._start)
-        return ActiveSet(model, u, np.sign(w) * (abs(w) > Guessing.IDLE))
+        return ActiveSet(model, u, np.sign(w) * (abs(w) > ActiveSetRules.ZERO_MULTIPLIER))
 
 
 def _sides(model: ScaledQP) -> Sides:

@@ -7,13 +7,13 @@ import numpy as np
 from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides
 from dcg_net.optimize.kkt.system import Regularization
 from dcg_net.optimize.parameters import PredictorCorrector as PC
-from dcg_net.optimize.qp.mehrotra import Figures, Path, interior_point
+from dcg_net.optimize.qp.mehrotra import IterateNorms, MehrotraState, interior_point
 from dcg_net.optimize.qp.model import ScaledQP
 from dcg_net.solvers.reduction import Max, Sum
-from dcg_net.values.arrays import Vector
+from dcg_net.values.arrays import Vector, largest
 
 
-class _Pulled(NamedTuple):
+class _ColdStartSums(NamedTuple):
     sides: Sum[float]
     exponents: Sum[float]
     """Of the slacks."""
@@ -21,13 +21,18 @@ class _Pulled(NamedTuple):
     pull: Max[float]
 
 
-class _Stopped(NamedTuple):
+class _WarmStartSums(NamedTuple):
+    sides: Sum[float]
+    residual: Max[float]
+
+
+class _ResumedSums(NamedTuple):
     sides: Sum[float]
     idle: Sum[float]
     gap: Sum[float]
 
 
-async def cold_start(model: ScaledQP, sides: Sides, reach: float = 1.0) -> Path:
+async def cold_start(model: ScaledQP, sides: Sides, reach: float = 1.0) -> MehrotraState:
     """Minimize the cost plus a pull toward the limits, and go on from a centered point near that.
 
     The method does best from slacks and multipliers that exceed the solution's. `reach` makes them
@@ -54,29 +59,52 @@ async def cold_start(model: ScaledQP, sides: Sides, reach: float = 1.0) -> Path:
     exponents = sides.weights @ np.log2(np.clip(s, 1, PC.START_SLACK))
     extremes = np.max(-s, initial=1), abs(stiffness * s).max(initial=1)
     (swarm,) = await run.comm.reduce(
-        _Pulled(*map(float, (sides.weights.sum(), exponents, *extremes)))
+        _ColdStartSums(*map(float, (sides.weights.sum(), exponents, *extremes)))
     )
     usual = 2.0 ** round(np.nan_to_num(swarm.exponents / max(swarm.sides, 1)))
-    primal = reach * PC.INSIDE[0] * max(swarm.violation, usual)
-    dual = reach * PC.INSIDE[1] * swarm.pull
+    primal = reach * PC.START_PUSH[0] * max(swarm.violation, usual)
+    dual = reach * PC.START_PUSH[1] * swarm.pull
     s = np.maximum(s, primal)
-    return _path(interior_point(sides, u, s, primal * dual / s), swarm.sides, primal, dual)
+    return _state(interior_point(sides, u, s, primal * dual / s), swarm.sides, primal, dual)
 
 
-async def resumed_start(model: ScaledQP, sides: Sides, u: Vector, w: Vector) -> Path | None:
+async def warm_start(model: ScaledQP, sides: Sides, u: Vector, w: Vector) -> MehrotraState:
+    """Center an earlier solution, at a μ as large as its residuals in the new problem.
+
+    Each pair of slack and multiplier keeps its difference, and gets the product μ. That is the
+    smoothing of Chen, Goulart and Jones, "A warmstarting technique for general conic optimization
+    in interior point methods" (2025).
+    """
+    comm, values = model.run.comm, model.kkt_residual(u)
+    v, z = sides.values(u, values), np.maximum(sides.sign * w[sides.at], 0)
+    s = sides.distances(v)
+    residuals = sides.infeasibility(v, values), sides.stationarity(Iterate(u, v, s, z), values)
+    await comm.add_up(model.layout.links, *residuals)
+    worst = max(*map(largest, residuals), np.max(-s, initial=PC.LEAST_WARM_MU))
+    ((count, mu),) = await comm.reduce(_WarmStartSums(float(sides.weights.sum()), float(worst)))
+    larger, root = (abs(s - z) + np.sqrt((s - z) ** 2 + 4 * mu)) / 2, float(np.sqrt(mu))
+    s = np.where(s > z, larger, mu / larger)
+    state = _state(interior_point(sides, u, s, mu / s), count, root, root)
+    state.steps_left = PC.WARM_STEPS
+    return state
+
+
+async def resumed_start(
+    model: ScaledQP, sides: Sides, u: Vector, w: Vector
+) -> MehrotraState | None:
     """From a point at which this method was stopped. None if it is not an interior one."""
     s = abs(sides.distances(sides.values(u, model.kkt_residual(u))))
     z, weights = np.maximum(sides.sign * w[sides.at], 0), sides.weights
     own = weights.sum(), weights @ (w[sides.at] == 0), weights @ (s * z)
-    ((count, idle, gap),) = await model.run.comm.reduce(_Stopped(*map(float, own)))
+    ((count, idle, gap),) = await model.run.comm.reduce(_ResumedSums(*map(float, own)))
     if idle > PC.RESUMED_IDLE * count or not PC.RESUMED_MU * count < gap < np.inf:
         return None
     root = float(np.sqrt(gap / count))
     least = PC.RESUMED_CENTRALITY * gap / count
     s = np.maximum(s, least / np.maximum(z, root))
-    return _path(interior_point(sides, u, s, np.maximum(z, least / s)), count, root, root)
+    return _state(interior_point(sides, u, s, np.maximum(z, least / s)), count, root, root)
 
 
-def _path(it: Iterate, sides: float, primal: float, dual: float) -> Path:
+def _state(it: Iterate, sides: float, primal: float, dual: float) -> MehrotraState:
     """`primal` and `dual` are the usual slack and multiplier."""
-    return Path(it, Figures(sides * primal * dual, sides, primal, dual, 1.0, 1.0))
+    return MehrotraState(it, IterateNorms(sides * primal * dual, sides, primal, dual, 1.0, 1.0))

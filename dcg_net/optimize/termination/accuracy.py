@@ -17,42 +17,44 @@ from dcg_net.solvers.reduction import Max, Maxima
 from dcg_net.values.arrays import ROUNDING, Vector
 
 
-class Move(NamedTuple):
+class StepNorms(NamedTuple):
     """The first three have the largest entry in the method's units, and then in the user's."""
 
     size: Maxima
     step: Maxima
-    blur: Maxima
+    rounding_step: Maxima
     """The step that rounding alone would cause."""
     may_be_damped: Max[bool] = False
     """Whether the regularization may have held the step back."""
 
     @classmethod
     def of(
-        cls, x: Vector, step: Vector, blur: Vector | None, units: Vector, floor: Vector
-    ) -> "Move":
-        """`units` turn the first three into the user's, in which x counts as at least `floor`."""
-        table = abs(np.array([x, step, 0 * x if blur is None else blur]))
-        np.maximum(table[0], floor / units, out=table[0])
-        return cls(*np.array([table, table * units]).max(axis=2).T.tolist())
+        cls, x: Vector, step: Vector, rounding_step: Vector | None, units: Vector, damped: bool
+    ) -> "StepNorms":
+        """`units` turn the three vectors into the user's."""
+        table = abs(np.array([x, step, 0 * x if rounding_step is None else rounding_step]))
+        size, length, rounding = np.array([table, table * units]).max(axis=2).T.tolist()
+        return cls(size, length, rounding, damped)
 
     def is_short(self, tolerance: Tolerance) -> bool:
         if self.step[1] <= tolerance.atol:
             return True
-        allowed = Optimality.MOVE * tolerance.rtol
+        allowed = Optimality.STEP_TOLERANCE * tolerance.rtol
         # Repeated rows damp only their multipliers, and then rounding does not move x.
-        if self.may_be_damped and not 0 < self.blur[0] <= ROUNDING * self.size[0]:
+        if self.may_be_damped and not 0 < self.rounding_step[0] <= ROUNDING * self.size[0]:
             allowed /= Optimality.DAMPING
         return all(
-            step <= max(allowed * size, blur)
-            for size, step, blur in zip(self.size, self.step, self.blur, strict=True)
+            step <= max(allowed * size, rounding_step)
+            for size, step, rounding_step in zip(
+                self.size, self.step, self.rounding_step, strict=True
+            )
         )
 
     @property
-    def length(self) -> float:
+    def relative(self) -> float:
         """The step relative to x, in the units where that is more."""
         return max(a / (b + Optimality.TINY) for a, b in zip(self.step, self.size, strict=True))
 
     @property
     def uncertainty(self) -> float:
-        return max(self.step[1], self.blur[1]) / (self.size[1] + Optimality.TINY)
+        return max(self.step[1], self.rounding_step[1]) / (self.size[1] + Optimality.TINY)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dcg_net.optimize.communicator import Communicator, Conflict, Ended
+from dcg_net.optimize.communicator import Communicator, Conflict, Terminated
 from dcg_net.optimize.formulation.model import Model
 from dcg_net.optimize.formulation.problem import Problem
 from dcg_net.optimize.parameters import Certificate, Optimality
-from dcg_net.optimize.problems.part import PartData, Slopes, Values
+from dcg_net.optimize.problems.part import Derivatives, PartData, Values
 from dcg_net.values.arrays import Matrix, Vector, largest
 
 _NO_ROOM = "The problem is infeasible: agents' bounds on a shared variable exclude one another."
@@ -45,7 +45,7 @@ async def _with_one_owner(
 
     That is one which takes part anyway, if there is such.
     """
-    (where, slots), net = problem.ties.variables, comm.net
+    (where, slots), net = problem.coupling.variables, comm.net
     bounds = np.array(support[:2])
     wanted, bounds[:, where] = bounds[:, where], 0
     takes_part = bounds.any() or support.rows.any() or support.couplings.any()
@@ -57,7 +57,7 @@ async def _with_one_owner(
     return support._replace(lower=bounds[0], upper=bounds[1])
 
 
-async def require_room(
+async def require_consistent_bounds(
     comm: Communicator, part: PartData, problem: Problem, any_has_none: bool
 ) -> None:
     """The bounds that the holders give a shared variable must not exclude one another."""
@@ -67,7 +67,7 @@ async def require_room(
         support = await _with_one_owner(
             comm, problem, Support(crossed, crossed, *map(np.zeros, rows))
         )
-        raise Ended("inconsistent", _NO_ROOM, "infeasible", await named(comm, part, support))
+        raise Terminated("inconsistent", _NO_ROOM, "infeasible", await named(comm, part, support))
 
 
 async def members(comm: Communicator, support: Support | None) -> list[str]:
@@ -87,7 +87,7 @@ async def named(comm: Communicator, part: PartData, support: Support | None) -> 
 
 
 async def at_least_violation(
-    model: Model, part: PartData, w: Vector, x: Vector, values: Values, slopes: Slopes
+    model: Model, part: PartData, w: Vector, x: Vector, values: Values, slopes: Derivatives
 ) -> Conflict:
     """Name an NLP's conflict, from the multipliers `w` of the limits that keep it from holding.
 
@@ -106,12 +106,12 @@ def own_conflict(model: Model, part: PartData, J: Matrix, rows: Matrix) -> Suppo
 
     Its own rows are `J`, with the limits `rows`.
     """
-    ties, problem = model.problem.ties, model.problem
-    is_own = (ties.row_weights == 1) & (ties.abs_L @ np.ones(ties.L.shape[1]) == 0)
-    couplings = np.where(ties.at_most, -np.inf, problem.b), problem.b
+    coupling, problem = model.problem.coupling, model.problem
+    is_own = (coupling.row_weights == 1) & (coupling.abs_L @ np.ones(coupling.L.shape[1]) == 0)
+    couplings = np.where(coupling.at_most, -np.inf, problem.b), problem.b
     coupled = np.where(is_own, couplings, [[-np.inf], [np.inf]])
     lower, upper = np.hstack([part.bounds(), rows, coupled])
-    M = sparse.vstack([sparse.eye_array(part.n), sparse.csr_array(J), ties.A_rows], "csr")
+    M = sparse.vstack([sparse.eye_array(part.n), sparse.csr_array(J), coupling.A_rows], "csr")
     M = M @ sparse.diags_array(model.scaling.nodes[model.form.x])
     if (y := farkas_multipliers(M, lower, upper, model.run.tolerance.rtol)) is None:
         return None

@@ -16,7 +16,7 @@ import numpy as np
 from dcg_net.optimize.communicator import Communicator
 from dcg_net.optimize.formulation.problem import Point, Problem
 from dcg_net.optimize.parameters import Optimality
-from dcg_net.optimize.problems.part import Slopes, Values
+from dcg_net.optimize.problems.part import Derivatives, Values
 from dcg_net.solvers.reduction import Max, Sum
 from dcg_net.solvers.stopping import EPSILON
 from dcg_net.values.arrays import ROUNDING, Matrix, Vector
@@ -32,7 +32,7 @@ class Terms(NamedTuple):
     cost: float
     linear: Vector
     """The gradient's constant, with its sign."""
-    excused: Vector | None = None
+    noise_allowance: Vector | None = None
     """So much of each variable's stationarity may be noise. Given by all agents or by none."""
 
 
@@ -77,8 +77,12 @@ class Report(NamedTuple):
 
         The other residuals depend on whether noise was excused.
         """
-        is_same = abs(self.cost - earlier.cost) <= Optimality.NOISE * abs(earlier.cost)
+        is_same = is_same_cost(self.cost, earlier.cost)
         return is_same and self.primal <= earlier.primal + Optimality.NOISE
+
+
+def is_same_cost(now: float, earlier: float) -> bool:
+    return abs(now - earlier) <= Optimality.NOISE * abs(earlier)
 
 
 class Residuals(NamedTuple):
@@ -101,7 +105,7 @@ async def residuals_at(
     comm: Communicator,
     problem: Problem,
     point: Point,
-    at: tuple[Values, Slopes, Terms],
+    at: tuple[Values, Derivatives, Terms],
     units: Units,
     tolerance: Tolerance,
 ) -> tuple[Point, Residuals]:
@@ -109,22 +113,24 @@ async def residuals_at(
 
     Also returns the point, with each fixed variable's multiplier set to what the others leave.
     """
-    (x, y, lam, z), (values, slopes, terms), ties = point, at, problem.ties
+    (x, y, lam, z), (values, slopes, terms), coupling = point, at, problem.coupling
     n, abs_J, abs_lam = x.size, terms.jacobian, abs(lam)
     # Stationarity, and then the coupling rows: both are sums over agents.
-    pull = slopes.gradient + y @ slopes.jacobian + lam @ ties.A
-    residual = np.concatenate([pull, ties.A @ x - ties.L @ (lam @ ties.L) - problem.b])
+    pull = slopes.gradient + y @ slopes.jacobian + lam @ coupling.A
+    residual = np.concatenate([pull, coupling.A @ x - coupling.L @ (lam @ coupling.L) - problem.b])
     sums = np.concatenate(
         [
-            terms.gradient + abs(y) @ abs_J + abs_lam @ ties.abs_A,
-            ties.abs_A @ terms.x + ties.abs_L @ (abs_lam @ ties.abs_L),
+            terms.gradient + abs(y) @ abs_J + abs_lam @ coupling.abs_A,
+            coupling.abs_A @ terms.x + coupling.abs_L @ (abs_lam @ coupling.abs_L),
         ]
     )
     # The agents' constants may cancel too.
     constants = np.concatenate([terms.linear, problem.b])
     sums += ROUNDING / tolerance.rtol * abs(constants)
-    excused = [] if terms.excused is None else [np.append(terms.excused, 0 * lam)]
-    await comm.add_up(ties.both, residual, sums, constants, *excused)
+    noise_allowance = (
+        [] if terms.noise_allowance is None else [np.append(terms.noise_allowance, 0 * lam)]
+    )
+    await comm.add_up(coupling.both, residual, sums, constants, *noise_allowance)
     z = np.where(problem.lb == problem.ub, -residual[:n], z)
     residual[:n] += z
     sums[:n] += abs(z)
@@ -132,7 +138,7 @@ async def residuals_at(
 
     # Bounds, own rows and coupling rows, each as lower ≤ value ≤ upper with a multiplier.
     value, multiplier = np.concatenate([x, values.rows, residual[n:]]), np.concatenate([z, y, lam])
-    lower = np.concatenate([problem.lb, problem.lower, np.where(ties.at_most, -np.inf, 0)])
+    lower = np.concatenate([problem.lb, problem.lower, np.where(coupling.at_most, -np.inf, 0)])
     upper = np.concatenate([problem.ub, problem.upper, np.zeros(lam.size)])
     below, above, own = value - lower, upper - value, slice(n + y.size)
     nearest: Vector = np.abs(np.where(below < above, lower, upper)[own])
@@ -140,25 +146,25 @@ async def residuals_at(
     own_terms = np.concatenate([terms.x, terms.rows])
     size = np.concatenate([tolerance.size(own_terms, nearest, units.own), sizes[n:]])
     # Huge terms may have swallowed a small one, so a residual is no less than their rounding.
-    blur = EPSILON * np.concatenate([np.zeros(n), terms.rows, sums[n:]])
-    violation = blur - np.minimum(below, above)
+    rounding = EPSILON * np.concatenate([np.zeros(n), terms.rows, sums[n:]])
+    violation = rounding - np.minimum(below, above)
     # A row that depends on no variable has no terms by which to judge its rounding.
     violation[n : own.stop] -= Optimality.NOISE * (abs_J @ np.ones(n) == 0)
     violation = np.maximum(violation, 0)
-    unmet = np.maximum(abs(residual[:n]) - (excused[0][:n] if excused else 0), 0)
+    unmet = np.maximum(abs(residual[:n]) - (noise_allowance[0][:n] if noise_allowance else 0), 0)
     stationarity = unmet + EPSILON * sums[:n]
 
     # A multiplier must be negligible in every row that it enters, or else its limit be reached.
     inverse = 1 / sizes[:n]
-    softened = ties.abs_L @ (1 / sizes[n:] @ ties.abs_L)
-    weight = np.concatenate([inverse, abs_J @ inverse, ties.abs_A @ inverse + softened])
+    softened = coupling.abs_L @ (1 / sizes[n:] @ coupling.abs_L)
+    weight = np.concatenate([inverse, abs_J @ inverse, coupling.abs_A @ inverse + softened])
     distance = np.where(lower == upper, 0, np.maximum(np.where(multiplier < 0, below, above), 0))
     slackness = np.minimum(abs(multiplier) * weight, 1) * np.minimum(distance / size, 1)
 
     # What all that may do to the cost, in sum: the duality gap.
-    counts = np.concatenate([ties.weights, np.ones(y.size), ties.row_weights])
-    apart = np.where(distance < np.inf, distance, 0) + np.maximum(violation - blur, 0)
-    gap = (counts * abs(multiplier)) @ apart + (ties.weights * abs(x)) @ unmet
+    counts = np.concatenate([coupling.weights, np.ones(y.size), coupling.row_weights])
+    apart = np.where(distance < np.inf, distance, 0) + np.maximum(violation - rounding, 0)
+    gap = (counts * abs(multiplier)) @ apart + (coupling.weights * abs(x)) @ unmet
     least = Optimality.FLOOR * units.cost + tolerance.atol / tolerance.rtol
     cost_size = terms.cost + least / len(comm.net.names)
     worst = map(_worst, (violation / size, stationarity * inverse, slackness))
