@@ -22,7 +22,9 @@ class _Absent:
     """Stands in for CasADi, so that only its use fails, and not `from dcg_net.apps import *`."""
 
     def __getattr__(self, name: str) -> Any:
-        raise InputError("from_casadi and MPC need CasADi: pip install 'dcg-net[casadi]'")
+        raise InputError(
+            "MPC, solve_opti and from_casadi need CasADi: pip install 'dcg-net[casadi]'"
+        )
 
 
 try:

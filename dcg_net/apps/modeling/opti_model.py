@@ -7,25 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcg_net.apps.modeling import ties
+from dcg_net.apps.modeling.casadi import Compiled, Model, casadi, cause_of, column, sides_of
 from dcg_net.errors import InputError
 from dcg_net.optimize.problems.inputs import RowNames
 from dcg_net.optimize.problems.nlp import NLP
 from dcg_net.optimize.problems.solution import Solution
 from dcg_net.values.arrays import ROUNDING, Indices, Vector
 
-try:
-    import casadi
-except ImportError:
-    raise InputError("solve_opti needs CasADi: pip install 'dcg-net[casadi]'") from None
-
-from dcg_net.apps.modeling.casadi import Compiled, Model, cause_of, column, sides_of
-
 DEPTH = 8
 """How far down two expressions are compared. It covers ties and constraints that a loop writes
 anew at each pass. What differs deeper counts as changed, which costs only time."""
 PROBE = 100 * np.pi
 """The size of the point at which a tie must prove affine: far out, and no round number."""
-_INTEGER = getattr(casadi, "OPTI_DOMAIN_INTEGER", 1)
 
 _models: "weakref.WeakKeyDictionary[Any, OptiModel]" = weakref.WeakKeyDictionary()
 
@@ -160,7 +153,8 @@ def _symbols(opti: Any, source: _Source) -> tuple[Any, Any]:
                 "of this Opti."
             ) from None
         # A parameter's domain is arbitrary, and early versions of CasADi have none.
-        if facts.type == casadi.OPTI_VAR and getattr(facts, "domain", None) == _INTEGER:
+        is_integer = getattr(facts, "domain", None) == getattr(casadi, "OPTI_DOMAIN_INTEGER", 1)
+        if facts.type == casadi.OPTI_VAR and is_integer:
             raise InputError(f"The variable {symbol} is integer, which solve_opti cannot take.")
     if not kinds[casadi.OPTI_VAR]:
         raise InputError("The model uses no variable. Give every agent at least one.")
