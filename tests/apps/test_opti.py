@@ -230,6 +230,17 @@ def test_bad_ties_are_refused_by_name(alone, ties, cause):
         alone(opti, **ties(opti, x, p))
 
 
+def test_a_coupling_constraint_must_not_be_the_models_own_too(alone):
+    opti = casadi.Opti()
+    x = opti.variable(2)
+    opti.minimize(casadi.sumsqr(x - 2))
+    supply = x <= 1
+    assert alone(opti, coupling={"supply": supply}).converged
+    opti.subject_to(supply)
+    with pytest.raises(InputError, match=r"coupling\['supply'\] is also among the problem's"):
+        alone(opti, coupling={"supply": supply})
+
+
 def test_what_is_no_smooth_model_is_refused_by_name(alone):
     with pytest.raises(InputError, match=r"takes a casadi\.Opti, not a dict"):
         alone({})

@@ -186,10 +186,7 @@ def _check_ties(problem: Any, shared: dict[Any, Any], coupling: dict[Any, Any]) 
         if constraint.expr.is_complex():
             raise InputError(f"coupling[{name!r}] is complex. Give its real and imag two names.")
         if constraint.id in own:
-            raise InputError(
-                f"coupling[{name!r}] is also among the problem's constraints, where it would hold "
-                "for this agent alone. Take it out of those."
-            )
+            raise ties.also_a_constraint(name)
 
 
 def _check_problem(problem: Any, whole: Any) -> None:

@@ -57,6 +57,9 @@ def model_of(opti: Any, shared: dict[Any, Any], coupling: dict[Any, Any]) -> "Op
     source = _Source(functions, [opti.lbg, opti.ubg], shared, rows, at_most)
     model = _models.get(opti)
     if not (model and model.source.equals(source)):
+        own = set(map(hash, opti.advanced.constraints()))
+        for name in (name for name, constraint in coupling.items() if hash(constraint) in own):
+            raise ties.also_a_constraint(name)
         model = _models[opti] = OptiModel(opti, source, model)
     return model
 

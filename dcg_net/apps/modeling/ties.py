@@ -42,6 +42,13 @@ def not_affine(name: Any) -> InputError:
     )
 
 
+def also_a_constraint(name: Any) -> InputError:
+    return InputError(
+        f"coupling[{name!r}] is also among the problem's constraints, where it would hold "
+        "for this agent alone. Take it out of those."
+    )
+
+
 def coupling_entry(names: RowNames, row: int) -> tuple[str, int]:
     """Return a row of A as the user wrote it: the item of `coupling`, and the position in that."""
     for name, count in names.items():
