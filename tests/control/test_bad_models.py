@@ -11,6 +11,8 @@ from dcg_net import InputError
 from tests.control.swarm import agents, integrator, other, sample, u, x
 
 pair = casadi.SX.sym("pair", 2)
+MX = {"x": casadi.MX.sym("x"), "u": casadi.MX.sym("u"), "cost": 0}
+MX["next"] = MX["x"] + MX["u"]
 
 
 @pytest.mark.parametrize(
@@ -31,6 +33,12 @@ pair = casadi.SX.sym("pair", 2)
         ({"horizon": 0}, "horizon"),
         ({"soft": -1}, "soft must be a number above 0"),
         ({"coupling": {"y": u}}, r"coupling\['y'\] must compare"),
+        ({"g": x <= 2}, r"g has a comparison .* g=x\[0\], ubg=2"),
+        ({"g": [u, x >= 2], "lbg": 0}, "g has a comparison"),
+        ({"g": casadi.logic_and(x > 0, x < 1)}, "g has a comparison"),
+        (MX | {"g": casadi.vertcat(MX["u"], MX["x"] == 2)}, "g has a comparison"),
+        (MX | {"g": [MX["u"], casadi.repmat(MX["x"], 2, 2) <= 2]}, "g has a comparison"),
+        ({"coupling": {"y": (u >= 0) <= 1 + x}}, r"coupling\['y'\] compares a comparison"),
         ({"lbu": [1, 2]}, r"lbu has shape \(2, 1\), but must have 1 value, or 4 rows"),
         ({"lbu": 2, "ubu": 1}, r"lbu\[0\] = 2.0 leaves no room"),
         ({"ubx": np.nan}, "ubx is NaN"),

@@ -64,6 +64,11 @@ class StageModel:
 
     def rows(self, value: Any, name: str) -> Rows:
         function = self.function(value, name)
+        if _has_condition(self._expression(value, name)):
+            raise InputError(
+                f"{name} has a comparison as a value, which is 0 or 1 and so limits nothing. Write "
+                "x[0] <= 2 as g=x[0], ubg=2."
+            )
         has_input = np.zeros(function.numel_out(0), bool)
         has_input[np.array(function.jac_sparsity(0, 1).row(), int)] = True
         return Rows(function, has_input)
@@ -108,7 +113,9 @@ class StageModel:
             for piece in pieces:
                 if not any(map(piece.is_op, (casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ))):
                     raise _no_comparison(what)
-                differences.append(operator.sub(*sides_of(piece)))
+                if any(map(_has_condition, sides := sides_of(piece))):
+                    raise InputError(f"{what} compares a comparison. Give a range as a list of two.")
+                differences.append(operator.sub(*sides))
                 senses += [not piece.is_op(casadi.OP_EQ)] * piece.numel()
             found[name] = self.rows(differences, what), np.array(senses, bool)
         return found
@@ -132,6 +139,14 @@ def _named(given: Any, name: str) -> Mapping[Any, Any]:
     if not (given is None or isinstance(given, Mapping)):
         raise InputError(f"{name} must be a dict, from names to CasADi expressions.")
     return given or {}
+
+
+def _has_condition(expression: Any) -> bool:
+    """Whether any entry is a truth value. CasADi turns > into <, and >= into <=."""
+    logic = casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ, casadi.OP_NE, casadi.OP_AND, casadi.OP_OR
+    is_sx = isinstance(expression, casadi.SX)
+    pieces = expression.nonzeros() if is_sx else expression.primitives()
+    return any(piece.op() in logic for piece in pieces)
 
 
 def _no_comparison(what: str) -> InputError:
