@@ -41,6 +41,10 @@ MX["next"] = MX["x"] + MX["u"]
         ({"coupling": {"y": (u >= 0) <= 1 + x}}, r"coupling\['y'\] compares a comparison"),
         ({"lbu": [1, 2]}, r"lbu has shape \(2, 1\), but must have 1 value, or 4 rows"),
         ({"lbu": 2, "ubu": 1}, r"lbu\[0\] = 2.0 leaves no room"),
+        ({"ubu": other, "p": other}, "ubu must hold numbers, not CasADi symbols. .* belongs in g"),
+        ({"next": lambda x, u: x + u}, r"Call the function on the symbols, as in f\(x, u\)"),
+        ({"x": 2 * x}, "x must be a CasADi symbol, not an expression"),
+        ({"next": x + u * np.nan}, "next has the constant NaN.*casadi.exp for math.exp"),
         ({"ubx": np.nan}, "ubx is NaN"),
         ({"ubg": 1}, "ubg is given, but the model has no g"),
     ],
@@ -84,6 +88,13 @@ async def test_a_bad_state_is_refused(state, cause):
     async with agents(1) as (agent,):
         with pytest.raises(InputError, match=cause):
             await integrator().control(agent, state)
+
+
+@pytest.mark.parametrize(
+    "cost", [casadi.sqrt(x - 1), casadi.if_else(x > 1, x**2, np.nan), casadi.if_else(x > 1, x, 0)]
+)
+def test_a_model_may_be_undefined_at_zero_or_have_a_comparison_inside(cost):
+    integrator(cost=cost, g=cost, ubg=5)
 
 
 def test_without_casadi_only_its_use_is_refused():

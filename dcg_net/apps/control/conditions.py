@@ -86,4 +86,8 @@ def _table(value: Any, name: str, stages: int, width: int) -> Matrix:
 
 
 def _numbers(value: Any, name: str) -> Matrix:
+    pieces = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(piece, casadi.SX | casadi.MX) for piece in pieces):
+        remedy = " A limit that depends on symbols belongs in g." * name.startswith(("lb", "ub"))
+        raise InputError(f"{name} must hold numbers, not CasADi symbols.{remedy}")
     return np.array(as_numbers(value.full() if isinstance(value, casadi.DM) else value, name))

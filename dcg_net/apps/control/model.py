@@ -59,6 +59,11 @@ class StageModel:
         with suppress(RuntimeError):  # as for an integrator, or a table
             expanded = function.expand()
             function = function if expanded.find_functions() else expanded
+        if _has_stray_nan(function):
+            raise InputError(
+                f"{name} has the constant NaN. The module math turns a symbol into that: use "
+                "casadi.exp for math.exp, and so on."
+            )
         self.is_expanded &= function.is_a("SXFunction")
         return function
 
@@ -122,16 +127,22 @@ class StageModel:
 
     def _symbol(self, value: Any, name: str) -> Any:
         pieces = value if isinstance(value, list | tuple) else [value]
-        if not all(isinstance(v, self._kind) and v.is_valid_input() for v in pieces):
+        if not all(isinstance(v, self._kind) for v in pieces):
             raise InputError(f"{name} must be a CasADi symbol, of x's kind {self._kind.__name__}.")
+        if not all(v.is_valid_input() for v in pieces):
+            raise InputError(
+                f"{name} must be a CasADi symbol, not an expression. Make it with "
+                f"casadi.{self._kind.__name__}.sym, and join several with casadi.vertcat."
+            )
         return column(self._kind, value)
 
     def _expression(self, value: Any, name: str) -> Any:
         try:
             return column(self._kind, [] if value is None else value)
         except (RuntimeError, NotImplementedError, TypeError):
+            remedy = " Call the function on the symbols, as in f(x, u)." * callable(value)
             raise InputError(
-                f"{name} must be a CasADi expression, of x's kind {self._kind.__name__}."
+                f"{name} must be a CasADi expression, of x's kind {self._kind.__name__}.{remedy}"
             ) from None
 
 
@@ -147,6 +158,19 @@ def _has_condition(expression: Any) -> bool:
     is_sx = isinstance(expression, casadi.SX)
     pieces = expression.nonzeros() if is_sx else expression.primitives()
     return any(piece.op() in logic for piece in pieces)
+
+
+def _has_stray_nan(function: Any) -> bool:
+    """Where a model chooses between values, a NaN may mark the end of its domain on purpose."""
+    if not function.is_a("SXFunction") or function.find_functions():
+        return False
+    if not np.isnan(function(0, 0, 0, 0).full()).any():  # far quicker than the search below
+        return False
+    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
+    if {casadi.OP_IF_ELSE_ZERO, casadi.OP_FMIN, casadi.OP_FMAX}.intersection(operations):
+        return False
+    constants = (k for k, operation in enumerate(operations) if operation == casadi.OP_CONST)
+    return any(np.isnan(function.instruction_constant(k)) for k in constants)
 
 
 def _no_comparison(what: str) -> InputError:
