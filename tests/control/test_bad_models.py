@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dcg_net import InputError
-from tests.control.swarm import agents, integrator, other, sample, u, x
+from tests.control.swarm import agents, integrator, other, plans_of, sample, u, x
 
 pair = casadi.SX.sym("pair", 2)
 MX = {"x": casadi.MX.sym("x"), "u": casadi.MX.sym("u"), "cost": 0}
@@ -95,6 +95,28 @@ async def test_a_bad_state_is_refused(state, cause):
 )
 def test_a_model_may_be_undefined_at_zero_or_have_a_comparison_inside(cost):
     integrator(cost=cost, g=cost, ubg=5)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "warnings"),
+    [
+        ({"g": x - 1}, {}, ["g has neither lbg nor ubg, so it limits nothing."]),
+        ({"g": x - 1, "ubg": np.inf}, {}, []),
+        (
+            {"coupling": {"supply": u <= 1}},
+            {"coupling": {"Supply": u <= 1}},
+            ["Only a0 uses the coupling 'supply'.", "Only a1 uses the coupling 'Supply'."],
+        ),
+        ({"coupling": {"supply": u <= 1}}, {"coupling": {"supply": u <= 1}}, []),
+    ],
+)
+async def test_a_limit_that_may_be_a_slip_gets_one_warning(first, second, warnings, caplog):
+    controllers = [integrator(**first), integrator(**second)]
+    async with agents(2) as swarm:
+        for step in range(3):
+            await plans_of(controllers, swarm, [0, 0], step=step)
+        assert len(caplog.messages) == len(warnings)
+        assert all(map(str.startswith, sorted(caplog.messages), warnings))
 
 
 def test_without_casadi_only_its_use_is_refused():

@@ -1,6 +1,7 @@
 """The references and limits, which may change from sample to sample."""
 
 import copy
+import logging
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from dcg_net.errors import InputError
 from dcg_net.optimize.problems.inputs import INFINITE
 from dcg_net.values.arrays import Matrix, as_numbers
 from dcg_net.values.names import counted
+
+_log = logging.getLogger("dcg_net")
 
 
 class Schedule:
@@ -27,6 +30,7 @@ class Schedule:
             self._tables[f"lb{key}"] = np.full((N, width), -np.inf)
             self._tables[f"ub{key}"] = np.full((N, width), np.inf)
         self._lacks_p = model.parameters > 0
+        self._may_warn_of_g = problem.g.has_input.size > 0
 
     def updated(self, changes: dict[str, Any]) -> "Schedule":
         """Return one with those changes that are not None."""
@@ -35,6 +39,7 @@ class Schedule:
         other = copy.copy(self)
         tables = {name: _table(v, name, *self._tables[name].shape) for name, v in changes.items()}
         other._tables, other._lacks_p = self._tables | tables, self._lacks_p and "p" not in changes
+        other._may_warn_of_g &= changes.keys().isdisjoint(("lbg", "ubg"))
         for key in {name[2] for name in changes if name != "p"}:
             lower, upper = other._tables[f"lb{key}"], other._tables[f"ub{key}"]
             for k, entry in np.argwhere((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
@@ -60,6 +65,9 @@ class Schedule:
             raise InputError(f"state[{k}] is {'NaN' if np.isnan(values[k]) else 'infinite'}.")
         if self._lacks_p:
             raise InputError("the model has parameters, so control needs their values as p.")
+        if self._may_warn_of_g:  # no error, since a later sample may bring the limits
+            self._may_warn_of_g = False
+            _log.warning("g has neither lbg nor ubg, so it limits nothing. For g = 0, give both.")
         return Conditions(values, **self._tables)
 
 
