@@ -119,7 +119,7 @@ class StageModel:
                 if not any(map(piece.is_op, (casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ))):
                     raise _no_comparison(what)
                 if any(map(_has_condition, sides := sides_of(piece))):
-                    raise InputError(f"{what} compares a comparison. Give a range as a list of two.")
+                    raise InputError(f"{what} compares a comparison. Give a range as a list.")
                 differences.append(operator.sub(*sides))
                 senses += [not piece.is_op(casadi.OP_EQ)] * piece.numel()
             found[name] = self.rows(differences, what), np.array(senses, bool)
