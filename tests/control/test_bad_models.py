@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 from dcg_net import InputError
-from tests.control.swarm import agents, integrator, other, sample, u, x
+from tests.control.swarm import agents, integrator, other, plans_of, sample, u, x
 
 pair = casadi.SX.sym("pair", 2)
+MX = {"x": casadi.MX.sym("x"), "u": casadi.MX.sym("u"), "cost": 0}
+MX["next"] = MX["x"] + MX["u"]
 
 
 @pytest.mark.parametrize(
@@ -31,8 +33,18 @@ pair = casadi.SX.sym("pair", 2)
         ({"horizon": 0}, "horizon"),
         ({"soft": -1}, "soft must be a number above 0"),
         ({"coupling": {"y": u}}, r"coupling\['y'\] must compare"),
+        ({"g": x <= 2}, r"g has a comparison .* g=x\[0\], ubg=2"),
+        ({"g": [u, x >= 2], "lbg": 0}, "g has a comparison"),
+        ({"g": casadi.logic_and(x > 0, x < 1)}, "g has a comparison"),
+        (MX | {"g": casadi.vertcat(MX["u"], MX["x"] == 2)}, "g has a comparison"),
+        (MX | {"g": [MX["u"], casadi.repmat(MX["x"], 2, 2) <= 2]}, "g has a comparison"),
+        ({"coupling": {"y": (u >= 0) <= 1 + x}}, r"coupling\['y'\] compares a comparison"),
         ({"lbu": [1, 2]}, r"lbu has shape \(2, 1\), but must have 1 value, or 4 rows"),
         ({"lbu": 2, "ubu": 1}, r"lbu\[0\] = 2.0 leaves no room"),
+        ({"ubu": other, "p": other}, "ubu must hold numbers, not CasADi symbols. .* belongs in g"),
+        ({"next": lambda x, u: x + u}, r"Call the function on the symbols, as in f\(x, u\)"),
+        ({"x": 2 * x}, "x must be a CasADi symbol, not an expression"),
+        ({"next": x + u * np.nan}, "next has the constant NaN.*casadi.exp for math.exp"),
         ({"ubx": np.nan}, "ubx is NaN"),
         ({"ubg": 1}, "ubg is given, but the model has no g"),
     ],
@@ -76,6 +88,35 @@ async def test_a_bad_state_is_refused(state, cause):
     async with agents(1) as (agent,):
         with pytest.raises(InputError, match=cause):
             await integrator().control(agent, state)
+
+
+@pytest.mark.parametrize(
+    "cost", [casadi.sqrt(x - 1), casadi.if_else(x > 1, x**2, np.nan), casadi.if_else(x > 1, x, 0)]
+)
+def test_a_model_may_be_undefined_at_zero_or_have_a_comparison_inside(cost):
+    integrator(cost=cost, g=cost, ubg=5)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "warnings"),
+    [
+        ({"g": x - 1}, {}, ["g has neither lbg nor ubg, so it limits nothing."]),
+        ({"g": x - 1, "ubg": np.inf}, {}, []),
+        (
+            {"coupling": {"supply": u <= 1}},
+            {"coupling": {"Supply": u <= 1}},
+            ["Only a0 uses the coupling 'supply'.", "Only a1 uses the coupling 'Supply'."],
+        ),
+        ({"coupling": {"supply": u <= 1}}, {"coupling": {"supply": u <= 1}}, []),
+    ],
+)
+async def test_a_limit_that_may_be_a_slip_gets_one_warning(first, second, warnings, caplog):
+    controllers = [integrator(**first), integrator(**second)]
+    async with agents(2) as swarm:
+        for step in range(3):
+            await plans_of(controllers, swarm, [0, 0], step=step)
+        assert len(caplog.messages) == len(warnings)
+        assert all(map(str.startswith, sorted(caplog.messages), warnings))
 
 
 def test_without_casadi_only_its_use_is_refused():

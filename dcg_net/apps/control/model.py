@@ -59,11 +59,21 @@ class StageModel:
         with suppress(RuntimeError):  # as for an integrator, or a table
             expanded = function.expand()
             function = function if expanded.find_functions() else expanded
+        if _has_stray_nan(function):
+            raise InputError(
+                f"{name} has the constant NaN. The module math turns a symbol into that: use "
+                "casadi.exp for math.exp, and so on."
+            )
         self.is_expanded &= function.is_a("SXFunction")
         return function
 
     def rows(self, value: Any, name: str) -> Rows:
         function = self.function(value, name)
+        if _has_condition(self._expression(value, name)):
+            raise InputError(
+                f"{name} has a comparison as a value, which is 0 or 1 and so limits nothing. Write "
+                "x[0] <= 2 as g=x[0], ubg=2."
+            )
         has_input = np.zeros(function.numel_out(0), bool)
         has_input[np.array(function.jac_sparsity(0, 1).row(), int)] = True
         return Rows(function, has_input)
@@ -108,23 +118,31 @@ class StageModel:
             for piece in pieces:
                 if not any(map(piece.is_op, (casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ))):
                     raise _no_comparison(what)
-                differences.append(operator.sub(*sides_of(piece)))
+                if any(map(_has_condition, sides := sides_of(piece))):
+                    raise InputError(f"{what} compares a comparison. Give a range as a list.")
+                differences.append(operator.sub(*sides))
                 senses += [not piece.is_op(casadi.OP_EQ)] * piece.numel()
             found[name] = self.rows(differences, what), np.array(senses, bool)
         return found
 
     def _symbol(self, value: Any, name: str) -> Any:
         pieces = value if isinstance(value, list | tuple) else [value]
-        if not all(isinstance(v, self._kind) and v.is_valid_input() for v in pieces):
+        if not all(isinstance(v, self._kind) for v in pieces):
             raise InputError(f"{name} must be a CasADi symbol, of x's kind {self._kind.__name__}.")
+        if not all(v.is_valid_input() for v in pieces):
+            raise InputError(
+                f"{name} must be a CasADi symbol, not an expression. Make it with "
+                f"casadi.{self._kind.__name__}.sym, and join several with casadi.vertcat."
+            )
         return column(self._kind, value)
 
     def _expression(self, value: Any, name: str) -> Any:
         try:
             return column(self._kind, [] if value is None else value)
         except (RuntimeError, NotImplementedError, TypeError):
+            remedy = " Call the function on the symbols, as in f(x, u)." * callable(value)
             raise InputError(
-                f"{name} must be a CasADi expression, of x's kind {self._kind.__name__}."
+                f"{name} must be a CasADi expression, of x's kind {self._kind.__name__}.{remedy}"
             ) from None
 
 
@@ -132,6 +150,27 @@ def _named(given: Any, name: str) -> Mapping[Any, Any]:
     if not (given is None or isinstance(given, Mapping)):
         raise InputError(f"{name} must be a dict, from names to CasADi expressions.")
     return given or {}
+
+
+def _has_condition(expression: Any) -> bool:
+    """Whether any entry is a truth value. CasADi turns > into <, and >= into <=."""
+    logic = casadi.OP_LE, casadi.OP_LT, casadi.OP_EQ, casadi.OP_NE, casadi.OP_AND, casadi.OP_OR
+    is_sx = isinstance(expression, casadi.SX)
+    pieces = expression.nonzeros() if is_sx else expression.primitives()
+    return any(piece.op() in logic for piece in pieces)
+
+
+def _has_stray_nan(function: Any) -> bool:
+    """Where a model chooses between values, a NaN may mark the end of its domain on purpose."""
+    if not function.is_a("SXFunction") or function.find_functions():
+        return False
+    if not np.isnan(function(0, 0, 0, 0).full()).any():  # far quicker than the search below
+        return False
+    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
+    if {casadi.OP_IF_ELSE_ZERO, casadi.OP_FMIN, casadi.OP_FMAX}.intersection(operations):
+        return False
+    constants = (k for k, operation in enumerate(operations) if operation == casadi.OP_CONST)
+    return any(np.isnan(function.instruction_constant(k)) for k in constants)
 
 
 def _no_comparison(what: str) -> InputError:
