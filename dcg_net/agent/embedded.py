@@ -178,6 +178,8 @@ class Caller:
     """The owner's end of one call. Orders reach the agent's thread in turn, so none is lost."""
 
     def __init__(self, agent: EmbeddedNode, step: Any, deadline: Any, kind: str = "") -> None:
+        if not isinstance(agent, EmbeddedNode):
+            raise InputError(f"The first argument must be an Agent, not a {type(agent).__name__}.")
         self.name = agent.name
         self._agent, self._began = agent, time.monotonic()
         self._call = Call(as_step(step), as_deadline(deadline), kind=kind, grace=agent._grace)

@@ -1,5 +1,7 @@
 """The calls that optimize: one for each agent, or one that launches them all."""
 
+from __future__ import annotations  # so that help() does not spell ArrayLike out
+
 import asyncio
 import contextlib
 import logging

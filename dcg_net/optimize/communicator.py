@@ -88,7 +88,7 @@ class Communicator:
 
     def check_time(self) -> None:
         if self.late:
-            raise Terminated("deadline", "The deadline came first. Pass this as start to go on.")
+            raise Terminated("deadline", "The deadline came first.")
 
     async def add_up(self, links: Links, *vectors: Vector) -> None:
         """Add each vector's linked entries up over their holders, in place."""

@@ -138,7 +138,7 @@ def option_difference(these: str, others: str) -> str:
     """Return the words of one agent's terms that set them apart from another's."""
     words, theirs = these.split(), others.split()
     special = words[:1] if words[0] != theirs[0] else [w for w in words if w not in theirs]
-    return " ".join(special)
+    return " ".join(special) or "the defaults"
 
 
 def _difference(names: Sequence[str], rows: Sequence[bytes]) -> str:

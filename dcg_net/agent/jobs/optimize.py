@@ -94,6 +94,8 @@ class Settings:
 class Optimization(Work[Solution]):
     """What QPs and NLPs do alike: number what they share, agree on a start, and give an answer."""
 
+    _DEADLINE_ADVICE = " Pass this as start to go on."
+
     def __init__(
         self,
         part: PartData,
@@ -221,6 +223,7 @@ class Optimization(Work[Solution]):
         described = await net.gather(numbering.describe(part))
         is_convex = isinstance(part, QPData)
         found = numbering.number(part, net.place.rank, net.names, described, key, is_convex)
+        numbering.remark_on_lone_names(net.overlap.name, found.lone_rows, "coupling")
         self._adopt(net.overlap.name, found)
         self._kept.renumber(self._structure, found)
         self.indices = found.indices
@@ -256,6 +259,7 @@ class Optimization(Work[Solution]):
         if conflict.agents:
             message += f" The conflict is at {listing(conflict.agents)}."
         if status == "deadline":
+            message += self._DEADLINE_ADVICE
             message += slowest_hint(self._run.comm.slowest, self._run.comm.longest, len(net.names))
         iterations = self._progress.iterations
         message += relay_hint(

@@ -73,7 +73,7 @@ class LinkHandler:
         state.causes[link.name] = cause
         state.post_losses()
         if state.neighborhood.rests_on(link):
-            if state.standing is not Standing.LEAVING:
+            if state.standing not in (Standing.LEAVING, Standing.CLOSED):
                 self._log.warning("Lost %s: %s", link.name, cause)
             state.new_epoch()
 

@@ -176,7 +176,7 @@ class Server:
         """By agent: the options that it has set otherwise than this one."""
         own = terms_of(self.options)
         others = (b for b in self._membership.other_bulletins() if b.terms not in ("", own))
-        return {b.name: option_difference(b.terms, own) or "the defaults" for b in others}
+        return {b.name: option_difference(b.terms, own) for b in others}
 
     def _is_second_try(self, new: Submission, kept: FinishedJob) -> bool:
         """Say whether `kept` is the result of the same block, and has never reached a client.

@@ -1,5 +1,7 @@
 """The controller: a sample's arguments, the fallback, and the plan."""
 
+from __future__ import annotations  # so that help() does not spell ArrayLike out
+
 import math
 from collections.abc import Mapping
 from contextlib import suppress
@@ -21,8 +23,10 @@ from dcg_net.apps.control.sample import Guess, Refusal, Sample, Signals
 from dcg_net.apps.control.transcription import Conditions, ControlProblem, Transcription
 from dcg_net.apps.optimization import MAX_STEPS, REGULARIZATION, settings_for
 from dcg_net.errors import DcgError, InputError, SwarmError
+from dcg_net.net.log import Log
 from dcg_net.optimize.problems.solution import Solution
 from dcg_net.optimize.warm_start import WarmStart
+from dcg_net.solvers.advice import relay_hint
 from dcg_net.solvers.options import SolverKeywords, SolverOptions
 from dcg_net.solvers.result import Status
 from dcg_net.values.arrays import ROUNDING, as_whole
@@ -30,6 +34,11 @@ from dcg_net.values.checked import checked
 from dcg_net.values.names import listing
 
 LONGEST_HORIZON = 100_000
+
+_NEEDS_RELAY = (
+    'The agents form a cycle, so each Newton step iterates. With relay="all" a sample is far '
+    "quicker, and agents see planned values that they do not read."
+)
 
 
 class MPC:
@@ -131,7 +140,7 @@ class MPC:
         self._signals = Signals(
             np.zeros(sum(senses.size for _, senses in problem.couplings.values()))
         )
-        self._sample = -1
+        self._sample, self._may_mention_relay = -1, True
         self._plan: tuple[Plan, int] | None = None
         self._guess: tuple[Guess, int] | None = None
         """Each with the sample that it was made for."""
@@ -220,6 +229,7 @@ class MPC:
                 self._guess = None
                 raise
             return self._fall_back(sample, "peer_lost", error)
+        self._mention_relay(agent, solver, solution)
         if work.outcome:
             self._guess = work.outcome, sample
         if not solution.converged:
@@ -249,6 +259,14 @@ class MPC:
                 point = self._transcription.adapted(self._guess[0].point, earlier)
                 self._guess = Guess(point, None, None), self._guess[1]
         return given
+
+    def _mention_relay(self, agent: Agent, options: SolverOptions, solution: Solution) -> None:
+        """Once, in the log, since a control loop seldom reads its plans' messages."""
+        if self._may_mention_relay:
+            iterations = solution.iterations // max(solution.steps, 1)
+            if relay_hint(options, solution.status, iterations, solution.exact_relay):
+                self._may_mention_relay = False
+                Log(agent.name).warning(_NEEDS_RELAY)
 
     def _fall_back(
         self, sample: int, status: Status, error: DcgError, solution: Solution | None = None

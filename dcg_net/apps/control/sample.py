@@ -43,6 +43,7 @@ class Sample(SolveNLP):
     """In real time it is the NLP only while no agent has a guess, and else one QP."""
 
     kind = "control"
+    _DEADLINE_ADVICE = ""  # the controller goes on by itself
 
     def __init__(
         self,

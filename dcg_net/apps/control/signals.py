@@ -12,7 +12,6 @@ import numpy as np
 from dcg_net.apps.control.transcription import ControlProblem
 from dcg_net.errors import InputError
 from dcg_net.net import codec
-from dcg_net.net.log import Log
 from dcg_net.optimize.formulation.numbering import digest_of
 from dcg_net.optimize.problems.inputs import label_of
 from dcg_net.values.arrays import Vector
@@ -53,8 +52,6 @@ def check(problem: ControlProblem, agents: list[str], described: list[bytes]) ->
             if len(other) != senses.size:
                 sizes = f"{counted(senses.size, 'row')}, but {len(other)} at {agent}"
                 raise InputError(f"coupling[{name!r}] has {sizes}.")
-        if len(agents) > 1 and len(who := terms[_key(name)]) == 1:  # it may be misspelt
-            Log(*who).warning("Only %s uses the coupling %r.", *who, name)
         early.append(np.max(list(terms[_key(name)].values()), axis=0))
     return np.concatenate(early)
 

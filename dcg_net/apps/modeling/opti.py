@@ -1,5 +1,7 @@
 """`solve_opti` and its solution. CasADi is optional, so only the first call imports it."""
 
+from __future__ import annotations  # so that help() does not spell ArrayLike out
+
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace

@@ -42,7 +42,8 @@ class Numbering(NamedTuple):
     has_sums: bool
     """Whether any agent has."""
     lone_names: list[str]
-    """This agent's shared names that no other uses."""
+    lone_rows: list[str]
+    """This agent's shared names, and names of coupling rows, that no other agent uses."""
 
 
 class _Names(NamedTuple):
@@ -73,7 +74,7 @@ def number(
     columns = zip(*map(codec.unpack, described), strict=True)
     held, at_most, row_digests, counts, digests, lengths, firsts = columns
     uses = _compare(list(part.row_labels), rank, names, row_digests, counts, "row")
-    rows = _number_rows(held, uses)
+    rows, is_lone_row = _number_rows(held, uses), uses.is_lone[uses.agent == rank]
     _check_senses(part, rank, rows, np.concatenate(at_most), names)
     uses = _compare(list(part.shared), rank, names, digests, lengths, "position")
     variables = _number_variables(uses, firsts)
@@ -105,6 +106,7 @@ def number(
         by_multipliers=by_multipliers,
         has_sums=bool(is_sum.any()),
         lone_names=list(compress(part.shared, uses.is_lone[uses.agent == rank])),
+        lone_rows=list(compress(part.row_labels, is_lone_row)) if len(names) > 1 else [],
     )
 
 
@@ -112,9 +114,10 @@ def digest_of(label: str) -> bytes:
     return hashlib.blake2b(label.encode(), digest_size=_DIGEST.itemsize).digest()
 
 
-def remark_on_lone_names(agent: str, labels: list[str]) -> None:
+def remark_on_lone_names(agent: str, labels: list[str], kind: str = "shared name") -> None:
+    """They may be misspelt."""
     if labels:
-        Log(agent).warning("Only %s uses the shared name %s.", agent, listing(labels))
+        Log(agent).warning("Only %s uses the %s %s.", agent, kind, listing(labels))
 
 
 def _positions(part: PartData) -> Indices:

@@ -44,9 +44,9 @@ class LocalFactor:
         values[pattern.diagonal] += diagonal
         self.solves: BlockFactor
         self.negatives: int | None
-        if pattern.bordered:
+        if pattern.is_sparse:
             K, W = values[pattern.K.sources], values[pattern.W.sources]
-            self.solves = lu = BorderedLU(pattern.bordered, K, W, pivoting)
+            self.solves = lu = BorderedLU(pattern.bordered(pivoting), K, W)
             self.negatives = None if pivoting else int(np.count_nonzero(lu.pivots < 0))
         else:
             self.solves = dense = _Dense(pattern, values)

@@ -54,9 +54,15 @@ class Pattern:
         is_dense = (
             n <= Factorization.DENSE_ORDER or self.K.sources.size > Factorization.DENSE_FILL * n * n
         )
-        self.bordered = None if is_dense else BorderedPattern(self.K.sparse(), self.W.sparse())
+        self.is_sparse, self._bordered = not is_dense, dict[bool, BorderedPattern]()
         self.work = (n * n // 4 if is_dense else self._keys.size) + k * k // 4
         """A measure of the time that a factorization takes, in matrix entries."""
+
+    def bordered(self, pivoting: bool) -> BorderedPattern:
+        """Return the ordering of a sparse one, which is found at its first factorization."""
+        if pivoting not in self._bordered:
+            self._bordered[pivoting] = BorderedPattern(self.K.sparse(), self.W.sparse(), pivoting)
+        return self._bordered[pivoting]
 
     def positions(self, rows: Indices, columns: Indices) -> Indices | None:
         """Return where these entries are among the values, or None if any is not."""

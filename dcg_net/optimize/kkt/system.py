@@ -80,7 +80,7 @@ class Regularization(NamedTuple):
             other = Factorization.TIGHT if mode is RegularizationMode.TIGHT else Factorization.LOOSE
             slight = Factorization.SLIGHT
             least = (other, slight) if layout.links_rows else (slight, other)
-        rho, delta = Factorization.STATIC if pattern.bordered and not pivoting else least
+        rho, delta = Factorization.STATIC if pattern.is_sparse and not pivoting else least
         # A variable on which little depends must not be held back by ρ.
         on_variables = rho * np.where(columns > 0, np.minimum(columns, 1), 1)
         diagonal = np.where(layout.is_row, -delta, on_variables)

@@ -178,7 +178,7 @@ class BarrierMethod:
             multiplier_count=sides.count,
             max_gradient=largest(at.gradient),
             unbounded_norm=float(sizes.max(initial=0, where=is_free)),
-            is_sparse=at.matrix.pattern.bordered is not None,
+            is_sparse=at.matrix.pattern.is_sparse,
             may_need_rescaling=model.may_be_badly_scaled(u, at),
         )
         newton = Newton(sides, own.it)

@@ -189,7 +189,7 @@ class ActiveSet:
             residual = np.where(self._pinned, 0, self._residual)
         points = [start] * bool(start) + ([await self._point()] if is_tested else [])
         measured = [await model.residuals(point) for point in points if point]
-        update = _Update(changes, bool(model.matrix.pattern.bordered))
+        update = _Update(changes, model.matrix.pattern.is_sparse)
         records = self._anderson.inner_products(residual), update, residuals, norms
         swarm = await self._sweep(monitor.solves + 1, *records, *(own for _, own in measured))
         self._products, update, residuals, norms, *reports = swarm

@@ -25,10 +25,11 @@ FAINT = 2.0**-200
 class BorderedPattern:
     """The symbolic part: an ordering, and where each value of A and B goes."""
 
-    def __init__(self, A: Matrix, B: Matrix) -> None:
+    def __init__(self, A: Matrix, B: Matrix, pivoting: bool = False) -> None:
         """Both are in compressed rows, and only their patterns count. A's is symmetric."""
         n, k = self.interior, self.border = B.shape[::-1]
-        self.order = superlu.ordering(A)
+        self.pivoting = pivoting
+        self.order = superlu.ordering_for_pivoting(A) if pivoting else superlu.ordering(A)
         place = np.argsort(self.order)
         in_A, in_B, ones = place[_rows(A)], n + _rows(B), np.arange(n, n + 2 * k)
         rows = np.concatenate([in_A, in_B, place[B.indices], ones])
@@ -47,12 +48,10 @@ class BorderedPattern:
 
 
 class BorderedLU:
-    """Raises `superlu.Singular`, without `pivoting` also for a zero on the diagonal."""
+    """Raises `superlu.Singular`, without pivoting also for a zero on the diagonal."""
 
-    def __init__(
-        self, pattern: BorderedPattern, A_values: Vector, B_values: Vector, pivoting: bool = False
-    ) -> None:
-        n, k, self._pattern = pattern.interior, pattern.border, pattern
+    def __init__(self, pattern: BorderedPattern, A_values: Vector, B_values: Vector) -> None:
+        n, k, pivoting, self._pattern = pattern.interior, pattern.border, pattern.pivoting, pattern
         self._factor = superlu.LU(pattern.matrix(A_values, B_values), "NATURAL", pivoting)
         lu = self._factor.lu
         in_place = lu.perm_r == np.arange(n + 2 * k)

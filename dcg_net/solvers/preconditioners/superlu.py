@@ -56,15 +56,20 @@ def ordering(A: Matrix) -> Indices:
     """
     key = fingerprint(A.indptr.tobytes(), A.indices.tobytes())
     if _here.ordered[0] != key:
-        _here.ordered = key, _minimum_degree(A)
+        _here.ordered = key, _order_by(_MINIMUM_DEGREE, A)
     return _here.ordered[1]
 
 
-def _minimum_degree(A: Matrix) -> Indices:
+def ordering_for_pivoting(A: Matrix) -> Indices:
+    """Row exchanges can fill the symmetric ordering in. COLAMD's bounds the fill for any."""
+    return _order_by("COLAMD", A)
+
+
+def _order_by(method: str, A: Matrix) -> Indices:
     pattern = sparse.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
     pattern += A.shape[0] * sparse.eye_array(A.shape[0])  # so that no pivot is zero
     with _plain_errors():
-        empty = spilu(pattern.T, 1e30, 1, None, _MINIMUM_DEGREE, 0, 1, 1, _SYMMETRIC)
+        empty = spilu(pattern.T, 1e30, 1, None, method, 0, 1, 1, _SYMMETRIC)
     return np.argsort(empty.perm_c)
 
 
