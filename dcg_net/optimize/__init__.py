@@ -2,6 +2,10 @@
 
 No module here touches a socket or a file. `agent/jobs/optimize.py` runs the methods as a job.
 
+A *sweep* is one reduction up the spanning tree and down again, and a *rider* is an elimination that
+shares its frames. A *row* is a constraint. A *node* is an unknown of Newton's system: a variable,
+or a row's multiplier.
+
     problems/       what the user states and gets: QP, NLP, Solution, split_qp
     formulation/    from those parts to the standard form: numbering, coupling, scaling
     kkt/            Newton's system: its pattern, the local factor, the swarm's solve, refinement

@@ -14,7 +14,7 @@ class Factorization:
     SOLVES = 10
     """So many solves take as long as one factorization."""
     COPIES = 8
-    """Of the Schur complement exist at once, while it is made, sent and factored."""
+    """So many copies of the Schur complement exist while it is made, sent and factored."""
     DENSE_ORDER = 200
     """Up to this order LAPACK is quicker than a sparse factorization, and it pivots."""
     DENSE_FILL = 0.2
@@ -24,13 +24,13 @@ class Factorization:
     PIVOTED = 1e-11, 1e-10
     """ρ and δ with pivoting, where they need only keep a singular matrix from failing."""
     SLIGHT, TIGHT, LOOSE = 1e-15, 1e-13, 1e-6
-    """Where refinement stalls, those may outweigh a curvature. Or a row with shared variables
-    alone has put 1/δ into the swarm's matrix, whose rounding does. So ρ is made slight, and δ
-    first tight and then loose. Where the swarm solves for multipliers, the two swap roles."""
+    """The fallbacks if refinement stalls. ρ becomes slight, in case it exceeds a curvature. δ is
+    first tight, and then loose in case 1/δ has spoilt the Schur complement. Where the swarm solves
+    for multipliers, ρ and δ swap roles."""
     SHIFTS = 2e-15, 1e-12, 1e-10
-    """Of the shared matrix's diagonal is added to it, for what rounding took. One for each rung."""
+    """This share of the Schur complement's diagonal is added against rounding, at each level."""
     GROWTH = 1.0, 1e2, 1e4
-    """The factor on ρ and δ at each rung. The next is tried if a factorization fails."""
+    """The factor on ρ and δ at each level. The next is tried if a factorization fails."""
     PINNED = 1e30
     """On the diagonal, this keeps an unknown at zero."""
 
@@ -51,6 +51,9 @@ class Refinement:
     CG_ITERATIONS, CG_PER_UNKNOWN = 1000, 20
     """Where the swarm iterates, it stops at the lesser of these. An inexact step is still a step,
     and without rounding one iteration for each unknown would do."""
+    CG_REORTHOGONALIZE = 4
+    """After a solve with so many iterations for each unknown, later ones reorthogonalize. That
+    doubles an iteration's sweeps, and keeps their number near one for each."""
 
 
 class Optimality:
@@ -133,7 +136,7 @@ class PredictorCorrector:
     RAY_STEP_LENGTH, RAY_GROWTH = 0.2, 1e3
     """A shorter step, or one from an iterate that has grown more, is examined as a certificate."""
     DIVERGED = 1e12
-    """Times the problem's largest constant: an x beyond it is given up."""
+    """The method gives up an x beyond so many times the problem's largest constant."""
     MAX_STALLED_STEPS, GAIN, MINOR = 8, 0.9, 1e-6
     """It ends after so many steps in which no error fell to `GAIN` of its least. One that is
     `MINOR` beside the worst does not count."""
@@ -184,7 +187,7 @@ class Certificate:
     REACH = 1e8
     """A proof must hold for all points up to so many times the largest constant in the problem."""
     MARGIN = 0.1
-    """In tolerances, by how much it must hold."""
+    """It must hold by so many tolerances."""
     STEPS = 100
     """The limit for a problem that is solved in order to find one."""
     NEAR = 1e-4
@@ -194,8 +197,7 @@ class Certificate:
     STIFFNESS = 1e6
     """A ray counts as flat if its curvature is so many times less than B's diagonal suggests."""
     CURVED = 10.0
-    """Its descent, which is its length squared plus its curvature, is less than so many times the
-    former."""
+    """A ray d also needs |d|² + dᵀBd < CURVED·|d|², with that stiffened B."""
     DESCENT = 1e-14
     """Its descent must be more than this share of the steepest, which is rounding."""
     NEGLIGIBLE = 1e-9
@@ -209,7 +211,7 @@ class Certificate:
 
 class Convexity:
     ROUNDED = 1e-9
-    """Of B's diagonal, curvature may be negative by this much, and count as none."""
+    """Negative curvature up to this share of B's diagonal counts as none."""
     STIFF = 1e-6
     """The equalities count as a penalty of one over this."""
     FLAT = 1e-2
@@ -322,7 +324,7 @@ class LineSearch:
     MAX_SOC, KAPPA_SOC = 4, 0.99
     """p_max and κ_soc."""
     NOISE = 1e-14
-    """Of the terms in φ, is taken to be rounding."""
+    """This share of the terms in φ is taken to be rounding."""
     ROUNDOFF_THETA, ROUNDOFF_SLOPE, ROUNDOFF_ALPHA = 100.0, 10.0, 0.5
     """A step this long is taken if θ and the slope are within so many roundings."""
 
@@ -338,13 +340,13 @@ class Restoration:
     """The same where the rows seem to contradict one another, as with IPOPT's
     expect_infeasible_problem. After less, the method would only run into them again."""
     MULTIPLIER_SCALE = 2.0**40
-    """A user's Hessian always has the cost. With multipliers so much larger, that vanishes."""
+    """A Hessian callback has no factor for the cost, so the multipliers are scaled up instead."""
     SOLVED = 1e-8
     """The error at which the violation counts as least. The dual one is relative to ρ."""
     INFEASIBILITY_MARGIN = 1e3
     """A violation of fewer tolerances than this is no proof of infeasibility."""
     NEGLIGIBLE = 1e-6
-    """Of the largest multiplier. An interior point leaves none exactly zero."""
+    """A multiplier below this share of ρ counts as zero, which an interior point never reaches."""
     PERTURBATION, MAX_PERTURBATIONS = 1e-2, 3
     """From a maximum or a saddle of the violation, x is moved by so much, at most so often."""
     STALL_STEPS, STALL_GAIN = 10, 1.01
@@ -359,7 +361,7 @@ class ProgressRules:
     """When an NLP's point gets the full termination test, and when its loop gives up."""
 
     NEAR = 100.0
-    """In tolerances, the method's own error from which on each point is tested."""
+    """Each point is tested once the method's own error is below so many tolerances."""
     PERIOD = 10
     """Other points are tested every so many steps."""
     SMALL_ERROR, MAX_STALLED_STEPS = 1e-7, 12

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from dcg_net import InputError
+from tests.agent.calls import outcomes
 from tests.control.swarm import agents, integrator, other, plans_of, sample, u, x
 
 pair = casadi.SX.sym("pair", 2)
@@ -125,3 +126,39 @@ def test_without_casadi_only_its_use_is_refused():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "line 3" in done.stderr
     assert "pip install 'dcg-net[casadi]'" in done.stderr
+
+
+async def test_the_state_in_the_agents_place_is_refused():
+    async with agents(1) as (agent,):
+        with pytest.raises(InputError, match="must be an Agent, not a float"):
+            await integrator().control(1.0, agent)
+
+
+async def test_an_option_that_only_one_gives_is_set_against_the_defaults():
+    async with agents(2) as swarm:
+        calls = integrator().control(swarm[0], 1), integrator().control(swarm[1], 1, relay="all")
+        for error in await outcomes(calls):
+            assert "the defaults at a0" in str(error)
+
+
+async def test_controllers_that_share_nothing_leave_without_a_warning(caplog):
+    async with agents(2) as swarm:
+        await plans_of([integrator(), integrator()], swarm, [1, 1])
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(("relay", "warnings"), [(0, 3), ("all", 0)])
+async def test_controllers_on_a_cycle_each_mention_the_relay_once(relay, warnings, caplog):
+    controllers = [
+        integrator(
+            next=x + u + other,
+            horizon=10,
+            publishes={f"x{k}": x},
+            reads={f"x{(k + 1) % 3}": other},
+        )
+        for k in range(3)
+    ]
+    async with agents(3) as swarm:
+        for _ in range(2):
+            await plans_of(controllers, swarm, [1, 2, 3], relay=relay)
+    assert sum('relay="all"' in message for message in caplog.messages) == warnings

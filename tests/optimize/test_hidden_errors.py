@@ -1,5 +1,7 @@
 """Problems in which a wrong x has tiny residuals, or regularization hides the true curvature."""
 
+import re
+
 import casadi
 import numpy as np
 import pytest
@@ -90,3 +92,51 @@ def test_a_slight_contradiction_is_found_without_long_linear_solves():
     solution = optimize({k: as_callbacks(swarm.arguments(k)) for k in swarm.variables})["west"]
     assert (solution.reason, solution.conflict_agents) == ("infeasible", guilty)
     assert solution.iterations < 3000
+
+
+def two_rows(agents, gap, offset):
+    """x₀ + x₁ = 2 and x₀ + (1 + gap)·x₁ = 2 + gap + offset, which is exact in binary."""
+    G, e = np.array([[1, 1, 0], [1, 1 + gap, 0]]), np.array([2, 2 + gap + offset])
+    shared = {"x": range(3)} if agents > 1 else None
+    pieces = enumerate(np.split(np.arange(2), agents))
+    return {f"a{k}": QP(B=np.eye(3), c=[0, 0, 1], G=G[r], e=e[r], shared=shared) for k, r in pieces}
+
+
+@pytest.mark.parametrize("agents", [1, 2])
+@pytest.mark.parametrize("gap_bits", [20, 24, 26, 28, 30])
+@pytest.mark.parametrize("shift_bits", [7, 12])
+def test_nearly_parallel_rows_give_the_answer_or_say_how_far_off_it_is(
+    agents, gap_bits, shift_bits
+):
+    gap, shift, memories = 2.0**-gap_bits, 2.0**-shift_bits, {}
+    earlier = optimize(two_rows(agents, gap, 0), memories=memories)
+    parts = two_rows(agents, gap, gap * shift)
+    for solutions in (optimize(parts), optimize(parts, earlier, memories=memories)):
+        solution = solutions["a0"]
+        stated = re.search(r"uncertain by about (\S+)", solution.message)
+        assert solution.converged
+        assert abs(solution.x[1] - 1 - shift) <= (10 * float(stated[1]) if stated else 1e-6)
+
+
+@pytest.mark.parametrize("agents", [1, 2])
+@pytest.mark.parametrize("offset", [0, 1e-13, 1e-10])
+def test_a_repeated_row_with_a_rounded_constant_leaves_x_certain(agents, offset):
+    solution = optimize(two_rows(agents, 0, offset))["a0"]
+    assert solution.message == "The KKT conditions hold to the tolerance."
+    assert_allclose(solution.x, [1, 1, -1], atol=1e-9)
+
+
+def test_a_large_constant_in_a_stiff_cost_does_not_hide_a_new_parameter():
+    model = {"x": XY, "p": p, "f": 1e11 * (x + y - 2) ** 2 + (x - y - p) ** 2 + 1e9}
+    nlp = NLP.from_casadi(model, x0=[3, 2], p=1)
+    solution = optimize({"a": nlp.with_parameters(1.0001)}, optimize({"a": nlp}))["a"]
+    assert solution.converged
+    assert_allclose(solution.x, [1.50005, 0.49995], rtol=0, atol=1e-6)
+
+
+def test_an_nlps_solution_at_its_limits_takes_no_step_as_a_start():
+    model = {"x": XY, "f": (x - 2) ** 2 + (y - 1) ** 2, "g": x**2 + y**2}
+    parts = {"a": NLP.from_casadi(model, ubx=[0.6, 5], ubg=1)}
+    solution = optimize(parts, optimize(parts))["a"]
+    assert (solution.status, solution.steps) == ("converged", 0)
+    assert_allclose(solution.x, [0.6, 0.8], atol=1e-7)

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 from dcg_net.apps.modeling.casadi import Compiled, casadi
 from dcg_net.errors import InputError
+from dcg_net.optimize.formulation.problem import Problem
 from dcg_net.optimize.problems.functions import Undefined
 from dcg_net.optimize.problems.nlp import NLPData
 from dcg_net.optimize.problems.part import PartData, digest
@@ -32,7 +33,7 @@ class GaussNewton:
         self._last = np.full(1, np.nan), np.zeros(0)
         """The Hessian's entries, as they were and made convex."""
 
-    def qp(self, nlp: NLPData, p: Vector, x: Vector) -> QPData:
+    def qp(self, nlp: NLPData, problem: Problem, p: Vector, x: Vector) -> QPData:
         """Its variables and rows are the NLP's, and not their changes."""
         try:
             gradient, g, slopes, curvatures = results = self._function(x, p)
@@ -43,15 +44,15 @@ class GaussNewton:
         if not np.array_equal(curvatures, self._last[0]):
             self._last = curvatures, self._convex(curvatures)
         J, B = self._function.transposed(2, slopes), self._function.transposed(3, self._last[1])
-        constant, (lower, upper) = g - J @ x, nlp.row_limits(g.size)
+        constant = g - J @ x
         return QPData(
             **{name: getattr(nlp, name) for name in _COMMON},
             B=B,
             c=gradient - B @ x,
             J=J,
             e=np.zeros(0),
-            lower=lower - constant,
-            upper=upper - constant,
+            lower=problem.lower - constant,
+            upper=problem.upper - constant,
             matrices=digest(slopes, B.data, nlp.coupling_digest.to_bytes(8), J.indices),
             linearized_at=x,
         )

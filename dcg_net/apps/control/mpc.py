@@ -264,7 +264,7 @@ class MPC:
         """Once, in the log, since a control loop seldom reads its plans' messages."""
         if self._may_mention_relay:
             iterations = solution.iterations // max(solution.steps, 1)
-            if relay_hint(options, solution.status, iterations, solution.exact_relay):
+            if relay_hint(options, solution.status, iterations, solution.exact_relay or 0):
                 self._may_mention_relay = False
                 Log(agent.name).warning(_NEEDS_RELAY)
 

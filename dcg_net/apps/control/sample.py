@@ -126,7 +126,7 @@ class Sample(SolveNLP):
         if not (self._is_qp and (model := self._transcription.gauss_newton)):
             return await super()._method(problem, start)
         p = self._transcription.parameters(self._conditions, self._known.early)
-        task = partial(model.qp, self._nlp, p, start.x)
+        task = partial(model.qp, self._nlp, problem, p, start.x)
         qp = await self.evaluator.run(self._run.comm, task)
         linearized = Problem(problem.coupling, (problem.lb, problem.ub), (qp.lower, qp.upper), qp.b)
         return QPMethod(self._run, linearized, qp, self._kept, start)

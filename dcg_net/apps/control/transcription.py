@@ -13,7 +13,7 @@ The measured state is a parameter. A row that depends on u holds at stages 0 to 
 at stages 1 to N.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from scipy import sparse
 
 from dcg_net.apps.control.gauss_newton import GaussNewton
 from dcg_net.apps.control.model import Rows, StageModel
-from dcg_net.apps.modeling.casadi import casadi
+from dcg_net.apps.modeling.casadi import Model, casadi
 from dcg_net.optimize.formulation.problem import Point
 from dcg_net.optimize.problems.inputs import RowNames
 from dcg_net.optimize.problems.nlp import NLP, NLPData
@@ -103,14 +103,16 @@ class Transcription:
 
         symbolic, at = self._expressions(), self.variables.at
         coupled = np.concatenate([np.zeros(0, int), *(at[key].ravel() for key in terms)])
-        self._nlp = NLP.from_casadi(
-            symbolic,
+        self._compiled = Model(symbolic)
+        nlp = NLP.from_casadi(
+            self._compiled,
             p=0,
             shared={key[1]: at[key].ravel() for key in published | reads},
             A=sparse.eye_array(self.variables.size, format="csr")[coupled],
             indices=RowNames({key[1]: at[key].size for key in terms}),
             at_most=[sense for _, each in problem.couplings.values() for sense in [*each] * N],
         )
+        self._nlp = data_of(nlp)
         self.gauss_newton = GaussNewton(symbolic) if real_time else None
 
     def parameters(self, given: Conditions, early: Vector) -> Vector:
@@ -130,8 +132,8 @@ class Transcription:
                 lb[at[slack]], ub[at[slack]] = 0, np.where(is_needed, np.inf, 0)
         else:
             lb[at["x"]], ub[at["x"]] = given.lbx, given.ubx
-        p = self.parameters(given, early)
-        return data_of(self._nlp.with_parameters(p, lbx=lb, ubx=ub, lbg=lower, ubg=upper))
+        functions = self._compiled.at(self.parameters(given, early))
+        return replace(self._nlp, lb=lb, ub=ub, lower=lower, upper=upper, functions=functions)
 
     def held_still(self, given: Conditions) -> Point:
         """Return a start for when there is no plan. The reads are left to their publishers."""

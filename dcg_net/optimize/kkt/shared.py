@@ -18,6 +18,7 @@ from dcg_net.solvers.elimination import along_tree
 from dcg_net.solvers.elimination.fronts import Fit, Fronts
 from dcg_net.solvers.elimination.tree import Elimination, Entries, Pass
 from dcg_net.solvers.options import SolverOptions
+from dcg_net.solvers.reduction import Flag
 from dcg_net.solvers.solver import Solver
 from dcg_net.solvers.task import Progress, Task
 from dcg_net.values.arrays import Indices, Matrix, Vector, largest
@@ -35,6 +36,7 @@ class SharedSolver:
         self._options, self._solver, self._solving = SolverOptions(), Solver(), Progress()
         self._planned_for: tuple[object, SolverOptions] | None = None
         self._keys = itertools.count()
+        self._loses_orthogonality = False
 
     def plan_on(self, net: Collective, options: SolverOptions) -> int:
         """Return the `plan` if it holds for these links and options, or else 0."""
@@ -51,6 +53,7 @@ class SharedSolver:
             if not await comm.any(fronts.fit(np.zeros((0, 0))) is Fit.TOO_LARGE):
                 tree = Elimination(fronts)
         self.tree, self.exact_relay, self._options = tree, relay, options
+        self._loses_orthogonality = False
         self.plan, self._planned_for = attempt, (net.overlap, options)
 
     def entries(self, S: Matrix, shift: float) -> Entries:
@@ -72,12 +75,16 @@ class SharedSolver:
         task.progress.timed, task.progress.overdue = comm.progress.timed, comm.progress.overdue
         info = await solver.matrix_info(net, task)
         first_pass = solver.along_tree.ride(net, task, info)
-        (facts,) = await comm.reduce(solver.facts(net, task, info), rider=first_pass)
+        own = solver.facts(net, task, info), Flag(self._loses_orthogonality)
+        facts, loses_orthogonality = await comm.reduce(*own, rider=first_pass)
+        if loses_orthogonality.anywhere:
+            task.options = task.options.model_copy(update={"reorthogonalize": True})
         if limit is None:
             most = min(Refinement.CG_ITERATIONS, Refinement.CG_PER_UNKNOWN * max(facts.size, 1))
             task.options = task.options.model_copy(update={"max_iterations": most})
         verdict = await solver.solve(net, task, info, facts, first_pass, lambda phase: None)
         comm.progress.iterations += verdict.iterations
+        self._loses_orthogonality |= verdict.iterations > Refinement.CG_REORTHOGONALIZE * facts.size
         if verdict.status == "max_iterations" and limit is not None:
             raise Terminated("max_iterations", verdict.message)
         return None if verdict.status == "indefinite" else verdict.x
