@@ -126,7 +126,7 @@ class PredictorCorrector:
     DELTA_INCREASE, DELTA_DECREASE = 30.0, 1.5
     """δ grows by the first after a poor solve, and falls by the second after a good one."""
     RHO_LAG = 1e4
-    """ρ grows only once δ has grown by this much."""
+    """ρ grows only once δ has grown by this much, and is so many times the range's lower end."""
     MAX_FACTORIZATIONS, ACCEPT_AFTER = 12, 4
     """Factorizations for one step: at most, and until a poor solve is taken as it is."""
     FORCING = 1e-3
@@ -169,7 +169,7 @@ class ActiveSetRules:
     A warm start need only have fewer than two updates before, or a few."""
     ZERO_MULTIPLIER = 1e-8
     """A start's smaller multiplier is taken for zero, which an interior point never reaches."""
-    POLISH_BELOW, REPOLISH_FACTOR = 1e-5, 100.0
+    POLISH_BELOW, REPOLISH_FACTOR = 1e-4, 10.0
     """An interior point is polished from this error on, and again each time it is so much less."""
     MAX_EXTRA_STEPS = 5
     """Where polishing fails: interior steps that may pass without halving the move in x."""

@@ -186,7 +186,8 @@ class Mehrotra:
             return max(least * balance, min(usual * balance, residual / size / PC.PROXIMAL_RATIO))
 
         self._delta = delta_factor * weight(now.primal, now.y, now.x)
-        return max(1, delta_factor / PC.RHO_LAG) * weight(now.dual, now.x, now.y), self._delta
+        rho_factor = min(delta_factor, self._delta / least) / PC.RHO_LAG
+        return max(1, rho_factor) * weight(now.dual, now.x, now.y), self._delta
 
     async def _step(
         self, solve: PendingSolve | None, now: IterateNorms
