@@ -150,9 +150,11 @@ class PredictorCorrector:
     step or two, and too small ones dozens. Multipliers are the harder to foresee."""
     FAR_START = 1e3
     """A second attempt starts so many times further inside."""
-    LEAST_WARM_MU, WARM_STEPS = 1e-6, 25
-    """A warm start is centered at no smaller μ, since its active set has proved wrong. After more
-    steps than a cold start usually takes, it is given up for one."""
+    WARM_MU, WARM_SIZE = (1e-6, 1e2), 1e4
+    """A warm start is centered at no smaller μ, since its active set has proved wrong. With a
+    larger one, or larger entries, it is of another scale than the problem and is not used."""
+    WARM_STEPS = 25
+    """After more steps than a cold start usually takes, a warm one is given up."""
     RESUMED_IDLE, RESUMED_MU, RESUMED_CENTRALITY = 0.1, 1e-14, 0.1
     """A start is an interior point if at most that share of multipliers is zero, and μ is above
     rounding. Its products s·z are raised to that share of μ."""
@@ -171,6 +173,8 @@ class ActiveSetRules:
     """A start's smaller multiplier is taken for zero, which an interior point never reaches."""
     POLISH_BELOW, REPOLISH_FACTOR = 1e-4, 10.0
     """An interior point is polished from this error on, and again each time it is so much less."""
+    LAST_POLISHES = 2
+    """If the step limit cuts the last polish short, one more call may try it with its own limit."""
     MAX_EXTRA_STEPS = 5
     """Where polishing fails: interior steps that may pass without halving the move in x."""
     MAX_REFINEMENTS, MAX_STALLS = 14, 2

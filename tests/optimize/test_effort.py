@@ -65,3 +65,34 @@ def test_pivoting_does_not_fill_the_factor_of_a_boundary_control_problem_in():
     matrix, diagonal = KKTMatrix.of(M, np.zeros(0, int)), np.repeat([1e-11, -1e-10], n)
     static, pivoted = (LocalFactor(matrix, diagonal, p).solves.entries for p in (False, True))
     assert pivoted < 3 * static
+
+
+def resumed(parts, solutions, max_steps, memories):
+    for _ in range(150):
+        solutions = optimize(parts, solutions, max_steps=max_steps, memories=memories)
+        if solutions["a"].status != "max_iterations":
+            break
+    return solutions["a"]
+
+
+@pytest.mark.parametrize("max_steps", [1, 5])
+@pytest.mark.parametrize("seed", range(6))
+def test_short_calls_get_there_after_the_vectors_have_grown_a_millionfold(seed, max_steps):
+    random, memories = np.random.default_rng(seed), {}
+    qp = QP(B=np.diag([1.0, 1, 1, 0, 0, 0]), F=random.normal(size=(4, 6)), upper=np.ones(4))
+
+    def parts(size):
+        c, lb, ub = size * random.uniform([[-4], [-5], [1]], [[4], [-1], [5]], (3, 6))
+        return {"a": qp.with_vectors(c=c, lb=lb, ub=ub, upper=size * random.random(4))}
+
+    earlier, later = optimize(parts(1), memories=memories), parts(1e6)
+    solution = resumed(later, earlier, max_steps, memories)
+    assert solution.converged
+    assert solution.cost == pytest.approx(optimize(later)["a"].cost, rel=1e-7)
+
+
+@pytest.mark.parametrize("max_steps", [1, 3])
+def test_short_calls_find_that_a_qp_is_infeasible(max_steps):
+    F = np.random.default_rng(0).uniform(0.5, 1, (3, 5))
+    parts = {"a": QP(c=np.arange(5.0), F=F, lower=[1, 1, 6], lb=0, ub=1)}
+    assert resumed(parts, None, max_steps, {}).reason == "infeasible"

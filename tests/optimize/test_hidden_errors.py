@@ -140,3 +140,22 @@ def test_an_nlps_solution_at_its_limits_takes_no_step_as_a_start():
     solution = optimize(parts, optimize(parts))["a"]
     assert (solution.status, solution.steps) == ("converged", 0)
     assert_allclose(solution.x, [0.6, 0.8], atol=1e-7)
+
+
+@pytest.mark.parametrize(("slope", "target"), [(1e6, 1e-2), (1e8, 1e-1)])
+def test_a_warm_nlp_releases_a_bound_whose_multiplier_has_changed_sign(slope, target):
+    model = {"x": XY, "p": p, "f": 1 + slope * (x + y) + (x - p) ** 2 / 2, "g": x + y - 1}
+    nlp = NLP.from_casadi(model, x0=[0.5, 0.5], lbx=[0, -np.inf], p=-target)
+    solution = optimize({"a": nlp.with_parameters(target)}, optimize({"a": nlp}))["a"]
+    assert solution.converged
+    assert solution.x[0] == pytest.approx(target, abs=1e-6)
+
+
+def test_a_start_far_along_a_flat_direction_does_not_stay_there():
+    qp, memories = QP(B=np.diag([1.0, 0, 0]), G=[[1, 1, 1]]), {}
+    earlier = optimize({"a": qp.with_vectors(e=[1.0])}, memories=memories)
+    earlier["a"].x[1:] += [1e6, -1e6]
+    solution = optimize({"a": qp.with_vectors(e=[1e-3])}, earlier, memories=memories)["a"]
+    assert solution.converged
+    assert abs(solution.x).max() < 1e-2
+    assert solution.x.sum() == pytest.approx(1e-3, rel=1e-12)

@@ -265,18 +265,25 @@ class BarrierMethod:
 
     async def step_norm(self, mu: float) -> float:
         """Return this agent's norm of the unrefined step for that μ."""
-        return await self._norm_of(self.current.solve, [1, mu])
+        du = await self._unrefined(self.current.solve, [1, mu])
+        return math.inf if du is None else self.model.step_norm(self.state.it.u, du)
 
     async def centered_norm(self) -> float:
-        """The same for the step that keeps each product s·z as it is. This takes a sweep."""
-        (_, _, s, z), system = self.state.it, self.current.solve.system
-        solve, _ = await system.begin(self._comm, [self.current.rhs(s * z)])
-        return await self._norm_of(solve, [1])
+        """The same for the step that keeps each product s·z as it is. This takes a sweep.
 
-    async def _norm_of(self, solve: PendingSolve, weights: list[float]) -> float:
+        It is infinite if a multiplier would fall by half or more. Then a limit may have to be
+        released, and Newton's model, which holds x there, does not show how far x would go.
+        """
+        (u, _, s, z), system = self.state.it, self.current.solve.system
+        solve, _ = await system.begin(self._comm, [self.current.rhs(s * z)])
+        if (du := await self._unrefined(solve, [1])) is None:
+            return math.inf
+        is_held = 2 * rate_to_boundary(z, self.current.newton.expand(du, s * z).z) < 1
+        return self.model.step_norm(u, du) if is_held else math.inf
+
+    async def _unrefined(self, solve: PendingSolve, weights: list[float]) -> Vector | None:
         goal = Barrier.MAX_RESIDUAL * self.current.errors.total(0)
-        du = await solve.finish(self._comm, weights, goal, limited=False)
-        return math.inf if du is None else self.model.step_norm(self.state.it.u, du)
+        return await solve.finish(self._comm, weights, goal, limited=False)
 
     async def refined_direction(
         self, solve: PendingSolve, weights: list[float], rhs: Vector, goal: float

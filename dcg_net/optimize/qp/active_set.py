@@ -86,6 +86,7 @@ class ActiveSet:
         nearly right, the method gives up later, and skips the test after each set's first solve.
         """
         run, record, monitor = self._run, self._run.record, RefinementMonitor()
+        may_be_far = is_warm
         changes: list[int] = []
         earlier: list[TestedPoint] = []
         if updates > 0 and not start:
@@ -98,6 +99,11 @@ class ActiveSet:
             # 2. Update the working set, test the point, and begin the next solve, in one sweep.
             is_tested = monitor.solves > 0 or not is_warm
             update, residuals, norms, tested = await self._check(own, monitor, start, is_tested)
+            if may_be_far and self._model.is_far(norms.size[0]):
+                self._start_from_zero()
+                may_be_far = False
+                continue
+            may_be_far = False
             is_settled = monitor.is_settled(residuals, norms, update.changes, run.tolerance)
 
             # 3. Accept a point that passes the test, if x no longer moves.
@@ -131,6 +137,13 @@ class ActiveSet:
                     return monitor.only_rows_stall and self._accept(tested, monitor)
                 monitor.restart(is_new_matrix=False)
         return False
+
+    def _start_from_zero(self) -> None:
+        """Where the solution is not unique, x stays near the start, and so would its rounding."""
+        self._run.debug("x is far larger than the constants, so only the working set is kept")
+        self._previous, self._solve = np.zeros(self._u.size), None
+        self._set_working_set(self._previous, self._solved[2])
+        self._restart_acceleration()
 
     def _accept(self, candidates: list[TestedPoint], monitor: RefinementMonitor) -> bool:
         for point, report in candidates:

@@ -17,7 +17,8 @@ from dcg_net.optimize.formulation.problem import Point
 from dcg_net.optimize.kkt.newton import Iterate, Newton, Sides, rate_to_boundary, step_length
 from dcg_net.optimize.kkt.refinement import refine
 from dcg_net.optimize.kkt.system import PendingSolve, Regularization
-from dcg_net.optimize.parameters import ActiveSetRules, Optimality
+from dcg_net.optimize.parameters import ActiveSetRules as Rules
+from dcg_net.optimize.parameters import Optimality
 from dcg_net.optimize.parameters import PredictorCorrector as PC
 from dcg_net.optimize.qp.active_set import ActiveSet
 from dcg_net.optimize.qp.certificates import InfeasibilityCertificate, evidence
@@ -67,11 +68,15 @@ class MehrotraState:
     it: Iterate
     predicted: IterateNorms
     """By the last step. These set ρ and δ, as the matrix is factored before the sweep."""
+    ray: Vector | None = None
+    """The last step, if it may prove that there is no solution."""
     steps_left: float = np.inf
     """Until this start is given up for another."""
     delta_factor: float = 1.0
     """How much more regularization than usual the solves have needed."""
     polished_at: float = np.inf
+    last_polishes: int = 0
+    """How often calls have begun the one that follows a stall."""
     sigma: float = np.inf
     """The least singular value of nearly dependent rows, if polishing has found any."""
     least_errors: Vector = field(default_factory=lambda: np.full(4, np.inf))
@@ -94,11 +99,10 @@ class Mehrotra:
     async def run(self) -> InfeasibilityCertificate | None:
         """Return once a solution is accepted, when steps no longer pay, or with a certificate."""
         model, state, run = self._model, self._state, self._run
-        ray: Vector | None = None
         most_accurate: tuple[Point, Report, float, IterateNorms] | None = None
         while True:
             # Sweep 1: judge the iterate, and solve for the predictor, (14.30).
-            it = state.it
+            it, ray = state.it, state.ray
             point = await model.point(it.u, self._sides.multipliers(it.z))
             point, own = await model.residuals(point)
             proofs = [await evidence(model, ray)] if ray is not None else []
@@ -106,16 +110,16 @@ class Mehrotra:
             run.record.consider(point, report := residuals.report())
             if ray is not None and (fault := proofs[0].fault(model)):
                 return InfeasibilityCertificate(fault, ray)
-            if not (max(now) < np.inf and now.x < PC.DIVERGED * model.sizes.spread):
+            has_diverged = not (max(now) < np.inf and now.x < PC.DIVERGED * model.sizes.spread)
+            if has_diverged or state.steps_left <= 0:
                 break
 
             # Near the end, the active set makes the point exact.
             is_last = self._has_stalled(report.error, now)
-            if is_last or report.error < min(
-                ActiveSetRules.POLISH_BELOW, state.polished_at / ActiveSetRules.REPOLISH_FACTOR
-            ):
-                state.polished_at = report.error
-                if await self._polish(is_last):
+            due = min(Rules.POLISH_BELOW, state.polished_at / Rules.REPOLISH_FACTOR)
+            if is_last or report.error < due:
+                state.polished_at, state.last_polishes = report.error, state.last_polishes + is_last
+                if state.last_polishes <= Rules.LAST_POLISHES and await self._polish(is_last):
                     return None
                 if is_last:
                     break
@@ -135,7 +139,7 @@ class Mehrotra:
                 ):
                     most_accurate = point, report, predictor.uncertainty, now
                 run.count_step()
-            ray = self._advance(now, *found)
+            state.ray = self._advance(now, *found)
 
         # No further progress is possible. Take the iterate with the shortest predictor, which
         # estimates its error. A wrong working set may have smaller residuals, and be further off.
@@ -278,17 +282,14 @@ class Mehrotra:
             elif error <= run.tolerance.rtol:
                 state.extra_steps += 1
             state.is_counted = True
-        if state.steps_left <= 0:
-            return True
         return (
-            state.stalled_steps >= PC.MAX_STALLED_STEPS
-            or state.extra_steps > ActiveSetRules.MAX_EXTRA_STEPS
+            state.stalled_steps >= PC.MAX_STALLED_STEPS or state.extra_steps > Rules.MAX_EXTRA_STEPS
         )
 
     async def _polish(self, is_last: bool) -> bool:
         model, sides, (u, _, s, z), run = self._model, self._sides, self._state.it, self._run
         active = sides.multipliers((z > s).astype(float))
-        updates = ActiveSetRules.WARM_UPDATES if is_last else ActiveSetRules.POLISH_UPDATES
+        updates = Rules.WARM_UPDATES if is_last else Rules.POLISH_UPDATES
         method = ActiveSet(model, u, active)
         if await method.run(updates, is_warm=is_last):
             return True
@@ -296,9 +297,7 @@ class Mehrotra:
         if not is_last or run.is_met(run.record.best.report):
             return False
         # Retry from y = 0: large multipliers of dependent rows can hide a small row's residual.
-        return await ActiveSet(model, u * ~sides.layout.is_row, active).run(
-            ActiveSetRules.POLISH_UPDATES
-        )
+        return await ActiveSet(model, u * ~sides.layout.is_row, active).run(Rules.POLISH_UPDATES)
 
 
 def interior_point(sides: Sides, u: Vector, s: Vector, z: Vector) -> Iterate:

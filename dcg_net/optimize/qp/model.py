@@ -106,6 +106,8 @@ class ScaledMatrices:
     """The nodes that were scaled by their own cost or limits, and what those were."""
     is_equal: np.ndarray
     """The nodes whose limits were equal, a shared variable's by all its holders' bounds."""
+    units: tuple[float, float]
+    """The primal and the dual one that are in the scaling."""
     factored: CachedFactor | None = None
     """For the latest active set."""
 
@@ -140,6 +142,18 @@ class ScaledQP(Model):
         super().__init__(qp.run, qp.problem, qp.form, prepared.scaling, qp.vectors[1:])
         self.qp, self.prepared, self.matrix = qp, prepared, prepared.scaled
         self.linear = qp.vectors[0] * self.scaling.residuals
+
+    @property
+    def keeps_its_units(self) -> bool:
+        """Whether this call's vectors are about as large as those for which it was scaled."""
+        now, drift = (self.sizes.primal, self.sizes.dual), Equilibration.DRIFT[0]
+        return all(
+            a / drift <= b <= a * drift for a, b in zip(self.prepared.units, now, strict=True)
+        )
+
+    def is_far(self, size: float) -> bool:
+        """Whether an x of that size, in the method's units, dwarfs this call's constants."""
+        return size * self.prepared.units[0] > Optimality.CAP * self.sizes.primal
 
     def kkt_residual(self, u: Vector) -> Vector:
         return self.matrix @ u + self.linear  # type: ignore[no-any-return]
@@ -193,7 +207,10 @@ async def prepare(qp: UnscaledQP) -> ScaledQP:
     scaled = whole.scaled(scaling.residuals, scaling.nodes)
     basis = scaled.row_maxima, scaled_by_vectors, qp.vectors[:, scaled_by_vectors], lower == upper
     model = ScaledQP(
-        qp, ScaledMatrices(run.record.attempt, qp.matrices, p, scaling, scaled, *basis)
+        qp,
+        ScaledMatrices(
+            run.record.attempt, qp.matrices, p, scaling, scaled, *basis, (sizes.primal, sizes.dual)
+        ),
     )
     model.sizes = sizes
     return model

@@ -1,17 +1,18 @@
 """One agent's side of a QP. These are tried in turn, until one gives a solution:
 
     1. x = 0, if no constant keeps the solution from there
-    2. the interior point, from where a stopped call left it
-    3. the active set, from the start's working set or else from an empty one
-    4. the interior point, from a warm start
-    5. the interior point, from a cold start and with a new scaling
-    6. the diagnosis, which ends the call if the problem is infeasible or unbounded
-    7. the interior point, from further inside
+    2. the active set, from the start's working set or else from an empty one
+    3. the interior point, from a warm start that is not too far off
+    4. the interior point, from a cold start and with a new scaling
+    5. the diagnosis, which ends the call if the problem is infeasible or unbounded
+    6. the interior point, from further inside
 
 Before them, one reduction tells whether all agents can keep their last scaling. In a control loop
-it shares the sweep of the job's agreement, and so does the first solve of 3.
+it shares the sweep of the job's agreement, and so does the first solve of 2.
 """
 
+from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
@@ -56,6 +57,20 @@ class SetupFlags(NamedTuple):
     inertia: Inertia = Inertia(False)
 
 
+class Stage(Enum):
+    """From which start the interior point runs."""
+
+    WARM = auto()
+    COLD = auto()
+    FAR = auto()
+
+
+@dataclass
+class QPState:
+    stage: Stage
+    interior: MehrotraState | None = None
+
+
 class QPMethod:
     def __init__(
         self, run: Run, problem: Problem, qp: QPData, kept: WarmStart, start: Point
@@ -65,7 +80,7 @@ class QPMethod:
         self._model: ScaledQP | None = None
         self._active_set: ActiveSet | None = None
         self.rider: Rider | None = None
-        self.state: MehrotraState | None = None
+        self.state: QPState | None = None
         """What a later call needs, to go on where this one is stopped."""
 
     async def open(self, is_warm: bool) -> SetupFlags:
@@ -122,18 +137,32 @@ class QPMethod:
         if not (self._active_set and reuses_scaling and how.is_warm):
             self._active_set = self._first_working_set(model)
 
-        # 1 to 4.
         self.state = how.state
-        if await self._try_shortcuts(model, how, flags):
+        if self.state:
+            await model.judge(self._start)
+        elif await self._try_without_interior_point(model, how, flags):
             return
 
-        # 5 to 7.
-        if reuses_scaling:  # that was for an earlier cost and other limits
-            model = await self._prepare(flags)
-        certificate = await self._interior_point(model)
-        if not run.record.is_solved:
+        # 3. The interior point, from a warm start.
+        self.state = state = self.state or await self._first_state(model, how, flags)
+        if state.stage is Stage.WARM:
+            await self._interior_point(model, state)
+            if run.record.is_solved:
+                return
+            self.state = state = QPState(Stage.COLD)
+
+        # 4 and 5. From a cold start, and then the diagnosis.
+        if state.stage is Stage.COLD:
+            if reuses_scaling and not state.interior:  # that was for an earlier cost and limits
+                model = await self._prepare(flags)
+            certificate = await self._interior_point(model, state)
+            if run.record.is_solved:
+                return
             await diagnose(model, self._data, certificate)
-            await self._interior_point(model, reach=PredictorCorrector.FAR_START)
+            self.state = state = QPState(Stage.FAR)
+
+        # 6. From further inside.
+        await self._interior_point(model, state)
         if not run.record.is_solved:
             raise Terminated("stagnated", _STAGNATED)
 
@@ -147,43 +176,47 @@ class QPMethod:
         point, own = await qp.residuals(self._start, units)
         self._run.record.accept(point, (await comm.reduce(own))[0].report(), None)
 
-    async def _try_shortcuts(self, model: ScaledQP, how: Start, flags: SetupFlags) -> bool:
-        run, start, active_set, record = self._run, self._start, self._active_set, self._run.record
+    async def _try_without_interior_point(
+        self, model: ScaledQP, how: Start, flags: SetupFlags
+    ) -> bool:
+        """1 and 2. Say whether a solution has been accepted."""
+        run, start, active_set = self._run, self._start, self._active_set
         assert active_set is not None
-        has_guess = how.is_warm or not flags.has_inequalities
         if model.sizes.is_zero:
             point, report = await model.judge(Point(*map(np.zeros_like, start)))
             if run.is_met(report):
-                record.accept(point, report)
+                run.record.accept(point, report)
                 return True
-        state = how.state
-        if how.is_unfinished and not (state or how.steps):
-            state = await resumed_start(model, _sides(model), *await model.complete_nodes(start))
-        if state or not has_guess:
-            await model.judge(start)
-        if state:
-            await self._interior_point(model, state)
-        elif has_guess:
+        if how.is_unfinished and not how.steps:  # the point of a call that no agent remembers
+            nodes = await model.complete_nodes(start)
+            if interior := await resumed_start(model, _sides(model), *nodes):
+                self.state = QPState(Stage.WARM, interior)
+                await model.judge(start)
+                return False
+        if how.is_warm or not flags.has_inequalities:
+            candidate = None if how.is_warm and flags.start_is_infeasible else start
             updates = ActiveSetRules.WARM_UPDATES - how.steps
-            await active_set.run(
-                updates, None if how.is_warm and flags.start_is_infeasible else start, how.is_warm
-            )
-            if how.is_warm and flags.has_inequalities and not record.is_solved:
-                nodes = await model.complete_nodes(start)
-                await self._interior_point(model, await warm_start(model, _sides(model), *nodes))
-        elif run.shared.tree:  # iterative solves cost too much for a cold active set
-            zero = np.zeros(model.form.size)
-            await ActiveSet(model, zero, zero).run(ActiveSetRules.COLD_UPDATES)
-        return record.is_solved
+            return await active_set.run(updates, candidate, how.is_warm)
+        await model.judge(start)
+        if not run.shared.tree:  # iterative solves cost too much for a cold active set
+            return False
+        zero = np.zeros(model.form.size)
+        return await ActiveSet(model, zero, zero).run(ActiveSetRules.COLD_UPDATES)
+
+    async def _first_state(self, model: ScaledQP, how: Start, flags: SetupFlags) -> QPState:
+        if how.is_warm and flags.has_inequalities and model.keeps_its_units:
+            nodes = await model.complete_nodes(self._start)
+            if interior := await warm_start(model, _sides(model), *nodes):
+                return QPState(Stage.WARM, interior)
+        return QPState(Stage.COLD)
 
     async def _interior_point(
-        self, model: ScaledQP, state: MehrotraState | None = None, reach: float = 1.0
+        self, model: ScaledQP, state: QPState
     ) -> InfeasibilityCertificate | None:
         sides = _sides(model)
-        self.state = state = state or await cold_start(model, sides, reach)
-        certificate = await Mehrotra(model, sides, state).run()
-        self.state = None
-        return certificate
+        reach = PredictorCorrector.FAR_START if state.stage is Stage.FAR else 1.0
+        state.interior = state.interior or await cold_start(model, sides, reach)
+        return await Mehrotra(model, sides, state.interior).run()
 
     async def _quadratic(self) -> UnscaledQP:
         kept, qp, assembly = self._kept, self._data, self._kept.assembly

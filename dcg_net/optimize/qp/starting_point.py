@@ -24,6 +24,7 @@ class _ColdStartSums(NamedTuple):
 class _WarmStartSums(NamedTuple):
     sides: Sum[float]
     residual: Max[float]
+    size: Max[float]
 
 
 class _ResumedSums(NamedTuple):
@@ -68,20 +69,23 @@ async def cold_start(model: ScaledQP, sides: Sides, reach: float = 1.0) -> Mehro
     return _state(interior_point(sides, u, s, primal * dual / s), swarm.sides, primal, dual)
 
 
-async def warm_start(model: ScaledQP, sides: Sides, u: Vector, w: Vector) -> MehrotraState:
+async def warm_start(model: ScaledQP, sides: Sides, u: Vector, w: Vector) -> MehrotraState | None:
     """Center an earlier solution, at a μ as large as its residuals in the new problem.
 
     Each pair of slack and multiplier keeps its difference, and gets the product μ. That is the
     smoothing of Chen, Goulart and Jones, "A warmstarting technique for general conic optimization
-    in interior point methods" (2025).
+    in interior point methods" (2025). Returns None if the start is too far off to be of use.
     """
     comm, values = model.run.comm, model.kkt_residual(u)
     v, z = sides.values(u, values), np.maximum(sides.sign * w[sides.at], 0)
     s = sides.distances(v)
     residuals = sides.infeasibility(v, values), sides.stationarity(Iterate(u, v, s, z), values)
     await comm.add_up(model.layout.links, *residuals)
-    worst = max(*map(largest, residuals), np.max(-s, initial=PC.LEAST_WARM_MU))
-    ((count, mu),) = await comm.reduce(_WarmStartSums(float(sides.weights.sum()), float(worst)))
+    worst = max(*map(largest, residuals), np.max(-s, initial=PC.WARM_MU[0]))
+    own = _WarmStartSums(float(sides.weights.sum()), float(worst), largest(u))
+    ((count, mu, size),) = await comm.reduce(own)
+    if not (mu <= PC.WARM_MU[1] and size <= PC.WARM_SIZE):
+        return None
     larger, root = (abs(s - z) + np.sqrt((s - z) ** 2 + 4 * mu)) / 2, float(np.sqrt(mu))
     s = np.where(s > z, larger, mu / larger)
     state = _state(interior_point(sides, u, s, mu / s), count, root, root)
