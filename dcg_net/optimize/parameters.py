@@ -174,7 +174,7 @@ class ActiveSetRules:
     MAX_EXTRA_STEPS = 5
     """Where polishing fails: interior steps that may pass without halving the move in x."""
     MAX_REFINEMENTS, MAX_STALLS = 14, 2
-    """Solves for one guess: at most, and how many may fail to halve both the error and the move."""
+    """The most solves for one working set, and the most that halve neither error nor step."""
     ROUNDING = 8.0
     """A violation or a multiplier within so many roundings of its terms counts as zero."""
     DEPENDENT_ROWS = 1e-8
@@ -354,7 +354,7 @@ class Restoration:
     STALL_LENGTH = 1.5
     """Or over steps whose lengths add up to this. One alone might do so by chance."""
     INFEASIBLE_YTOL = 1e8
-    """Or if their mean is above this, IPOPT's expect_infeasible_problem_ytol."""
+    """Or if the multipliers' mean is above this, IPOPT's expect_infeasible_problem_ytol."""
 
 
 class ProgressRules:

@@ -49,7 +49,10 @@ class Record:
     def consider(
         self, point: Point, report: Report, is_guess: bool = False, is_tested: bool = True
     ) -> None:
-        """A guess counts only by its error, as it may be wild."""
+        """Keep the point if its error is the least so far, or if it and the best are both rough.
+
+        `is_guess` marks an active-set iterate. It may be far off, so only the first rule applies.
+        """
         self._write(report)
         least = self.best.report.error if self.kept else report.error
         is_rough = least > Optimality.ROUGH and report.error < 1 / Optimality.ROUGH

@@ -1,4 +1,4 @@
-"""One agent's part in the user's units, once it knows its ties and its neighbors' bounds."""
+"""One agent's part in the user's units, once it knows its coupling and its neighbors' bounds."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -42,10 +42,10 @@ class KKTErrors(NamedTuple):
     dual: Max[float]
     min_product: Min[float]
     max_product: Max[float]
-    """Of the products s·z."""
+    """The smallest and the largest complementarity product s·z."""
     multiplier_norm: Sum[float]
     multiplier_count: Sum[float]
-    """The magnitudes of the multipliers, and how many there are."""
+    """The 1-norm of the multipliers, and their number."""
     max_gradient: Max[float]
     unbounded_norm: Max[float]
     """The largest magnitude among the variables that have no bound in their direction."""
@@ -78,11 +78,11 @@ class LinearizedIterate(NamedTuple):
     errors: KKTErrors
     newton: Newton
     gradient: Vector
-    """Of the Lagrangian, without the bounds."""
+    """The gradient of the Lagrangian, without the bounds' terms."""
     solve: PendingSolve
 
     def rhs(self, products: Vector | float, infeasibility: Vector | None = None) -> Vector:
-        """Return Newton's right-hand side for a step that aims at those products s·z."""
+        """Return Newton's right-hand side for a step that aims at s·z = `products`."""
         rows = self.trial.infeasibility if infeasibility is None else infeasibility
         return self.newton.affine_rhs(self.gradient, rows) + self.newton.centering_rhs(products)
 
@@ -91,9 +91,9 @@ class StepMeasures(NamedTuple):
     primal_rate: Max[float]
     dual_rate: Max[float]
     slope: Sum[float]
-    """Of the barrier function."""
+    """The directional derivative of the barrier function φ."""
     terms: Sum[float]
-    """The magnitudes that are added up in the cost and the rows."""
+    """The summed magnitudes of the terms in the cost and the rows, which set the rounding error."""
     norm: Max[float]
 
 
@@ -102,13 +102,13 @@ class Direction(NamedTuple):
     measures: StepMeasures
     alpha_max: float
     alpha_z: float
-    """The longest steps, (15)."""
+    """The primal and dual step lengths from the fraction-to-the-boundary rule, (15)."""
     system: KKTSystem
 
 
 @dataclass
 class BarrierState:
-    """Where the method stands. A call that was stopped goes on from here."""
+    """The barrier method's state, from which a stopped call resumes."""
 
     it: Iterate
     mu: float
@@ -120,7 +120,7 @@ class BarrierState:
     degenerate: int = 0
     """How many steps in a row have needed δ_c."""
     mode: RegularizationMode = RegularizationMode.STATIC
-    """That of the last good step. A sparse matrix starts from static, which tells its inertia."""
+    """The mode to try first. For a sparse matrix it is static, which reveals the inertia."""
 
 
 class BarrierMethod:
@@ -154,7 +154,7 @@ class BarrierMethod:
         return TrialPoint(it, infeasibility, MeritTerms(*map(float, sums)))
 
     async def linearize_at(self, it: Iterate, at: Linearization | None = None) -> LinearizedIterate:
-        """Sweep 1.
+        """Evaluate the errors at `it` and factor its Newton system, in sweep 1.
 
         An agent whose functions fail there sends its last matrices, and θ = NaN. So all agents
         reject the point.
@@ -196,10 +196,10 @@ class BarrierMethod:
         return LinearizedIterate(trial, at, errors, newton, gradient, solve)
 
     def lower_mu(self, counts_primal: bool = True, counts_dual: bool = True) -> bool:
-        """(7), while the barrier problem is solved. Say whether μ has fallen.
+        """Lower μ by (7) while E_μ ≤ κ_ε·μ. Return whether it has fallen.
 
-        A residual need not count if it already meets the termination test. On a flat cost, x drifts
-        with μ, and nonlinear constraints keep a residual above κ_ε·μ. That would stop μ's fall.
+        The caller may leave out a residual that already meets the termination test. On a flat cost
+        x drifts with μ, so nonlinear constraints could keep it above κ_ε·μ and stop μ from falling.
         """
         errors, state, before = self.current.errors, self.state, self.state.mu
         residual = max(errors.primal * counts_primal, errors.dual / errors.s_d * counts_dual)
@@ -216,9 +216,10 @@ class BarrierMethod:
         return state.mu < before
 
     async def direction(self) -> Direction | None:
-        """Sweep 2, with the inertia correction of algorithm IC.
+        """Return the Newton direction (sweep 2), or None if inertia correction (IC) fails.
 
-        Two remedies are not in the paper. Both are for a solve that leaves a large residual.
+        Two remedies for a solve that leaves a large residual are not in the paper: another
+        `RegularizationMode` before δ_c is added, and pivoting after it.
         """
         (_, at, errors, newton, _, solve), state = self.current, self.state
         error, rhs = errors.total(state.mu), self.current.rhs(state.mu)
@@ -256,7 +257,7 @@ class BarrierMethod:
         return None
 
     async def is_convex(self, delta_w: float) -> bool:
-        """Whether the inertia is right with this δ_w. The solve for that is not refined."""
+        """Return whether the KKT matrix has the correct inertia with this δ_w."""
         (_, at, errors, newton, *_), mu = self.current, self.state.mu
         rhs = self.current.rhs(mu)
         system = await self._factor(at.matrix, newton, delta_w, False, RegularizationMode.STATIC)
@@ -268,7 +269,7 @@ class BarrierMethod:
         return await self._norm_of(self.current.solve, [1, mu])
 
     async def centered_norm(self) -> float:
-        """The same for the step that keeps each product s·z as it is. This takes a sweep."""
+        """Return this agent's norm of the step that keeps each s·z unchanged. It takes a sweep."""
         (_, _, s, z), system = self.state.it, self.current.solve.system
         solve, _ = await system.begin(self._comm, [self.current.rhs(s * z)])
         return await self._norm_of(solve, [1])
@@ -281,7 +282,7 @@ class BarrierMethod:
     async def refined_direction(
         self, solve: PendingSolve, weights: list[float], rhs: Vector, goal: float
     ) -> tuple[Direction | None, float]:
-        """Return a solve's direction and residual. There is none if the inertia is wrong."""
+        """Return the direction and its residual, or None and ∞ for wrong inertia or overflow."""
         comm, mu = self._comm, self.state.mu
         if (du := await solve.finish(comm, weights, goal)) is None:
             return None, math.inf

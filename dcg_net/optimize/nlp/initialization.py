@@ -1,7 +1,7 @@
 """What an NLP needs before its first step: step A-1 of Wächter and Biegler (2006).
 
-One sweep tells whether the bounds are consistent and whether a stopped solve can be resumed. As a
-rule it also settles the scaling. A warm start that may be a solution as it stands is then tested.
+One sweep tells whether the bounds are consistent and whether a stopped solve can be resumed. It
+usually settles the scaling too. A warm start whose cost is unchanged is then tested as a solution.
 """
 
 import math
@@ -34,14 +34,14 @@ from dcg_net.values.arrays import Vector, largest
 
 @dataclass
 class NLPState:
-    """All that the main loop knows. A call that was stopped goes on from here."""
+    """The main loop's state, from which a stopped call resumes."""
 
     scales: ScaleFactors
     barrier: BarrierState
     monitor: ProgressMonitor = field(default_factory=ProgressMonitor)
     restoration: RestorationState | None = None
     step_norm: float = math.inf
-    """Of the last step, relative to x. It is infinite after a start or a restart."""
+    """The norm of the last step, relative to x. It is infinite after a start or a restart."""
     last_evaluation: tuple[Vector, Values] | None = None
     """An x and the functions' values there, by which a later call sees that they are unchanged."""
 
@@ -54,8 +54,9 @@ class _SetupFlags(NamedTuple):
     """Whether the functions were called near the start, for variables of unit size."""
     max_gradient: Max[float]
     cost: Sum[float]
+    """A warm start's cost in the current problem."""
     stated_cost: Max[float]
-    """A warm start's cost now, and the one that it came with."""
+    """The cost that was reported with the warm start."""
 
 
 class Initialization:
@@ -72,7 +73,7 @@ class Initialization:
         self._test = TerminationTest(run, problem, functions)
 
     async def first_state(self, start: Point, how: Start) -> NLPState | None:
-        """Return None if the start has been accepted as the solution."""
+        """Return the state to iterate from, or None if the start is accepted as the solution."""
         comm, problem, functions = self._comm, self._problem, self._functions
         is_crossed, can_resume = problem.has_crossed_bounds, await self._can_resume(how.state)
         size, at, cost = max(functions.unit, largest(start.x)), None, math.nan
@@ -119,9 +120,9 @@ class Initialization:
     async def _accept_as_it_stands(
         self, start: Point, stated: Report, scales: ScaleFactors
     ) -> bool:
-        """It must pass the termination test, and Newton's step from it must be negligible.
+        """Accept the start if it passes the test as before and its Newton step is negligible.
 
-        Its cost and residuals alone would not do, as a stiff term hides a change of the problem.
+        The cost and residuals are not enough, as large curvature can hide a change in the problem.
         """
         run, problem = self._run, self._problem
         tested = await self._test.at(start)

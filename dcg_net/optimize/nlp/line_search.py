@@ -1,4 +1,4 @@
-"""How far an NLP's step is taken: steps A-5 to A-8 of Wächter and Biegler (2006)."""
+"""The filter line search: steps A-5 to A-8 of Wächter and Biegler (2006)."""
 
 import math
 
@@ -29,7 +29,7 @@ async def search(method: BarrierMethod, direction: Direction) -> float | None:
         run.comm.check_time()
         return False
 
-    # A-5.1 to A-5.4: the longest step, with its Newton system in the same sweep.
+    # A-5.1 to A-5.4: try the longest step. The trial point's Newton system shares the sweep.
     first = await method.linearize_at(_advanced(method, direction, alpha))
     if await accept(alpha, first.trial, first):
         return alpha * measures.norm
@@ -46,6 +46,7 @@ async def search(method: BarrierMethod, direction: Direction) -> float | None:
             break
         alpha_soc = corrected.alpha_max
         trial = await _measured(method, _advanced(method, corrected, alpha_soc))
+        # The acceptance test uses the original α, as in A-5.8.
         if await accept(alpha, trial):
             return alpha_soc * corrected.measures.norm
 
@@ -56,7 +57,7 @@ async def search(method: BarrierMethod, direction: Direction) -> float | None:
         if await accept(alpha, await _measured(method, _advanced(method, direction, alpha))):
             return alpha * measures.norm
 
-    # A very short step is taken even if the cost rises, since the gradient may have noise.
+    # Near feasibility, a very short step is taken even if φ rises, as the gradient may be noisy.
     is_short = measures.norm <= FiniteDifferences.SHORT * run.tolerance.rtol
     if is_short and first.trial.merit_terms.theta <= filter.theta_min:
         method.move_to(first)
@@ -65,7 +66,7 @@ async def search(method: BarrierMethod, direction: Direction) -> float | None:
 
 
 def _advanced(method: BarrierMethod, direction: Direction, alpha: float) -> Iterate:
-    """(14), with the safeguard (16)."""
+    """Return the iterate after a step of length α, (14), with z safeguarded by (16)."""
     (u, v, s, z), step, mu = method.state.it, direction.step, method.state.mu
     s, z, kappa = s + alpha * step.s, z + direction.alpha_z * step.z, Barrier.KAPPA_SIGMA
     z = np.minimum(np.maximum(z, mu / kappa / s), mu * kappa / s)

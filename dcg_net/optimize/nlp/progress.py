@@ -63,7 +63,7 @@ class ProgressMonitor:
 
     @property
     def is_linearization_inconsistent(self) -> bool:
-        """Whether the violation has outlasted steps whose lengths add up to more than 1.
+        """Whether the violation has outlasted steps whose lengths add up to well over 1.
 
         If the linearized constraints had a solution, those would have removed it.
         """

@@ -4,8 +4,8 @@ When no step along Newton's direction is acceptable, the same method runs on the
 
     minimize  ρ Σ (p + n) + ½ζ ‖D(x − x_R)‖²    subject to  g(x) − p + n = v,  p ≥ 0,  n ≥ 0
 
-until the filter admits its point. If it ends with a violation, that is a local minimum of it.
-Here ρ is the paper's penalty, and not the regularization.
+until the violation has fallen enough and the original filter admits the point. `Outcome` lists the
+other ways to end. Here ρ is the paper's penalty parameter, not the regularization.
 """
 
 import math
@@ -35,7 +35,7 @@ class Outcome(Enum):
 
 
 class ElasticNLP:
-    """Its nodes are the problem's, then p, then n."""
+    """The elastic problem. Its nodes are the original problem's, then p, then n."""
 
     def __init__(self, base: ScaledNLP, sides: Sides, reference: Vector) -> None:
         self._base, self.run, self._size, is_row = (
@@ -97,10 +97,10 @@ class ElasticNLP:
 
 @dataclass
 class RestorationState:
-    """Where a restoration stands. A call that was stopped goes on from here."""
+    """The restoration phase's state, from which a stopped call resumes."""
 
     gain: float
-    """The share of the violation that it may leave."""
+    """κ_resto: the fraction of the initial violation that may remain."""
     state: BarrierState | None = None
 
 
@@ -123,7 +123,7 @@ class RestorationPhase:
         )
         await method.begin()
         while True:
-            # The point counts once the problem's own filter admits it.
+            # Succeed once θ has fallen by κ_resto and the original filter admits the point.
             it = self.iterate()
             values = self._base.scaled(it.u, method.current.at.evaluation.values)
             (merit_terms,) = await run.comm.reduce(outer.own_trial(it, values).merit_terms)
@@ -131,6 +131,7 @@ class RestorationPhase:
                 merit_terms.merit(outer.state.mu)
             ):
                 return Outcome.RESTORED
+            # If the elastic problem is solved, the inertia tells a minimum from a saddle point.
             errors = method.current.errors
             is_stationary = errors.dual <= Restoration.SOLVED * Restoration.PENALTY * errors.s_d
             if (
@@ -141,6 +142,7 @@ class RestorationPhase:
                 return (
                     Outcome.LOCALLY_INFEASIBLE if await method.is_convex(slight) else Outcome.SADDLE
                 )
+            # Otherwise take a barrier step. The cost depends on μ by ζ = √μ, so relinearize.
             if method.lower_mu(counts_dual=not is_stationary):
                 model.zeta = math.sqrt(state.mu)
                 await method.begin()

@@ -57,7 +57,7 @@ _INFEASIBLE = (
 
 
 class _NewtonNorms(NamedTuple):
-    """Of Newton's steps for the present μ and for μ = 0, relative to x."""
+    """The norms of the Newton steps for the current μ and for μ = 0, relative to x."""
 
     central: Max[float] = math.inf
     affine: Max[float] = math.inf
@@ -122,7 +122,8 @@ class NLPMethod:
             if not state.restoration:
                 if await self._take_step(state, report):
                     continue
-                # Restoration is of use only at an infeasible point.
+                # No step was taken. Test again, allowing for noise in the gradient, and go on to
+                # restoration only if the point is infeasible.
                 known = self._method.current.at.evaluation[:2]
                 tested = await self._test.at(await self._point(), known, True, has_floor=True)
                 if run.is_met(tested.report):
@@ -135,7 +136,7 @@ class NLPMethod:
             await self._restore(state)
 
     async def _take_step(self, state: NLPState, report: Report | None) -> bool:
-        """Say whether the iterate has moved. `report` is its termination test's, if it had one."""
+        """Return whether a step was taken. `report` is the termination test's result, if it ran."""
         run, method, barrier, monitor = self._run, self._method, state.barrier, state.monitor
         errors, rtol = method.current.errors, run.tolerance.rtol
 
@@ -144,6 +145,7 @@ class NLPMethod:
         method.lower_mu(counts_primal, counts_primal or not report or report.dual > rtol)
         run.count_step()
 
+        # Stop if the run diverges or stalls. Ask for restoration if it seems infeasible.
         monitor.note(errors, barrier.mu, report.error if report else None)
         if monitor.is_diverging(errors):
             raise Terminated("stagnated", _UNBOUNDED, "unbounded")
@@ -177,7 +179,10 @@ class NLPMethod:
         )
 
     async def _test_iterate(self, state: NLPState) -> tuple[TestedPoint, _NewtonNorms, bool]:
-        """Also return what the loop needs next, since that can share the test's second sweep."""
+        """Run the termination test.
+
+        Also return the Newton steps' norms and whether to rescale, which share its second sweep.
+        """
         run, form, scales = self._run, self._model.form, state.scales
         is_short = state.step_norm <= FiniteDifferences.SHORT * run.tolerance.rtol
         known, has_floor = (
@@ -198,9 +203,9 @@ class NLPMethod:
         """Whether the next Newton step is negligible, or the steps have stopped shrinking.
 
         Residuals can miss a small gradient beside large terms that cancel, but Newton's step does
-        not. Without strict complementarity x's error is O(√μ), so the step to μ = 0 is held against
-        √rtol. On a very flat cost, the regularization shortens these unrefined steps, so there the
-        last step that was taken must be short too.
+        not. Without strict complementarity x's error is O(√μ), so the step to μ = 0 is compared
+        with √rtol. On a very flat cost, the regularization shortens these unrefined steps, so there
+        the last step that was taken must be short too.
         """
         rtol, error = self._run.tolerance.rtol, self._method.current.errors.total(0)
         if not self._run.shared.tree:  # iterative solves are made only when they are needed
@@ -227,6 +232,7 @@ class NLPMethod:
         await self._start_from(state)
 
     async def _restore(self, state: NLPState) -> None:
+        """Run or resume restoration. Go on from its point, or else raise `Terminated`."""
         method, model, barrier, run = self._method, self._model, state.barrier, self._run
         assert barrier.filter is not None
         if not state.restoration:
@@ -248,6 +254,7 @@ class NLPMethod:
                     model, model.functions.nlp, phase.multipliers(), *where
                 )
                 raise Terminated("inconsistent", _INFEASIBLE, "infeasible", conflict)
+            # Infeasibility is not established, so retry a few times with an empty filter.
             if state.monitor.perturbations == Restoration.MAX_PERTURBATIONS:
                 raise Terminated("stagnated", _STUCK)
             state.monitor.perturbations += 1

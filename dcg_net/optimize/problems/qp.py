@@ -26,7 +26,7 @@ class QPData(PartData):
     lower: Vector
     upper: Vector
     matrices: int
-    """A digest of them all, and of the ties."""
+    """A digest of all the matrices and of the coupling."""
     constant: float = 0.0
     """Of the cost. It is reported, and no method or test depends on it."""
     D: Matrix = None

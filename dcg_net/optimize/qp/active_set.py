@@ -2,7 +2,7 @@
 
 The limits in the *working set* count as equalities and the others are left out, which leaves one
 linear system. The working set is then updated from the multipliers' signs and from violations.
-That is how a warm start goes on, and how an interior point is made exact.
+The method is tried before the interior point, and also polishes that method's iterates.
 
 Each agent updates its share by itself and solves again at once, so the check of one working set
 rides on the solve for the next. If nothing has changed, that solve is an iterative refinement.
@@ -37,7 +37,7 @@ class _Update(NamedTuple):
 
 
 class _Checked(NamedTuple):
-    """What the swarm has found of one solve."""
+    """The results of one solve, reduced over all agents."""
 
     update: _Update
     residuals: SolveResiduals
@@ -47,7 +47,7 @@ class _Checked(NamedTuple):
 
 
 class ActiveSet:
-    """`active` is +1 at an upper limit and −1 at a lower one. Making this takes no round."""
+    """`active` is +1 at an upper limit, −1 at a lower one, else 0. Construction is local."""
 
     _u: Vector
     _residual: Vector
@@ -80,10 +80,10 @@ class ActiveSet:
             self._solve = None
 
     async def run(self, updates: int, start: Point | None = None, is_warm: bool = False) -> bool:
-        """Try at most so many working sets. Say whether a solution has been accepted.
+        """Try at most `updates` working sets. Return whether a solution has been accepted.
 
-        A `start` that proves to be one takes no step. From a working set that `is_warm`, and so is
-        nearly right, the method gives up later, and skips the test after each set's first solve.
+        If `start` is already a solution, no step is counted. With `is_warm`, the working set is
+        taken to be nearly right: the method gives up later, and does not test a set's first solve.
         """
         run, record, monitor = self._run, self._run.record, RefinementMonitor()
         changes: list[int] = []
@@ -116,7 +116,8 @@ class ActiveSet:
                 await self._model.judge(await self._point(), is_guess=True)
             self._comm.check_time()
 
-            # 4. Go on with the new working set, or else refine.
+            # 4. Go on with the new working set, or else refine. If refinement stalls near a
+            # solution, try another regularization before giving up.
             if update.changes:
                 run.debug("%d limits change sides", update.changes)
                 changes.append(update.changes)
@@ -207,7 +208,7 @@ class ActiveSet:
         return swarm
 
     async def _multipliers(self) -> Vector:
-        """Return those of the working set. Also find the residual, and the size of its rounding."""
+        """Return the working set's multipliers. Store the residual and its rounding error."""
         model, u = self._model, self._u
         self._values = model.kkt_residual(u)
         self._residual = self._targets - self._values
@@ -236,14 +237,14 @@ class ActiveSet:
         self._u = np.where(self._pinned, limits, u)
 
     async def _point(self) -> Point:
-        """Return the latest solve's, without the multipliers that have the wrong sign."""
+        """Return the latest solve's point, with multipliers of the wrong sign set to zero."""
         u, w, active = self._solved
         is_wrong = active * w < 0
         u = np.where(is_wrong & self._is_row, 0, u)
         return await self._model.point(u, np.where(is_wrong, 0, w))
 
     def _regularize_otherwise(self, any_is_sparse: bool) -> bool:
-        """Say whether there was another way left."""
+        """Switch to the next untried regularization mode. Return False if none is left."""
         if self._untried is None:
             self._untried = self._mode.others(any_is_sparse, self._run.shared)
         if not self._untried:
@@ -270,7 +271,7 @@ class ActiveSet:
 
 
 def _is_converging(changes: list[int], is_warm: bool) -> bool:
-    """Judge by how many limits have changed sides at each update so far."""
+    """Return whether the number of working-set changes per update is falling fast enough."""
     if is_warm:
         return len(changes) < 3 or changes[-1] < max(changes[-3], Rules.FEW)
     if len(changes) < 2:

@@ -3,9 +3,9 @@
 The equations are those of Nocedal and Wright, "Numerical Optimization" (2006), chapter 14.
 
     1. The predictor's solve, with the iterate's residuals.
-    2. Its step lengths. The centering parameter is a polynomial in them whose coefficients are
-       sums, and the corrector is linear in it, so the corrector's two columns ride along.
-    3. The step lengths, with the residual of the solve.
+    2. The predictor's step lengths, which give the centering parameter σ. The corrector is linear
+       in σμ, so its two right-hand sides are solved in the same sweep and combined afterwards.
+    3. The final step lengths, with the residual of the solve.
 """
 
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ from dcg_net.values.arrays import Vector, largest
 
 
 class IterateNorms(NamedTuple):
-    """Of an iterate, in the method's units."""
+    """An iterate's gap Σ s·z, number of sides, residuals and sizes, in scaled units."""
 
     gap: Sum[float]
     sides: Sum[float]
@@ -62,18 +62,21 @@ class _StepBounds(NamedTuple):
 
 @dataclass
 class MehrotraState:
-    """Where the method stands. A call that was stopped goes on from here."""
+    """The method's state, from which a stopped call resumes."""
 
     it: Iterate
     predicted: IterateNorms
-    """By the last step. These set ρ and δ, as the matrix is factored before the sweep."""
+    """The norms that the last step predicts. They set ρ and δ, as factoring precedes the sweep."""
     steps_left: float = np.inf
-    """Until this start is given up for another."""
+    """How many more steps may be taken before this start is abandoned."""
     delta_factor: float = 1.0
     """How much more regularization than usual the solves have needed."""
     polished_at: float = np.inf
     sigma: float = np.inf
-    """The least singular value of nearly dependent rows, if polishing has found any."""
+    """The least singular value of nearly dependent rows, if polishing has found any.
+
+    This is not the centering parameter.
+    """
     least_errors: Vector = field(default_factory=lambda: np.full(4, np.inf))
     stalled_steps: int = 0
     least_size: float = np.inf
@@ -89,15 +92,15 @@ class Mehrotra:
         self._model, self._sides, self._state = model, sides, state
         self._run, self._comm = model.run, model.run.comm
         self._predictor: StepNorms | None = None
-        """The norms of the latest."""
+        """The norms of the latest predictor step."""
 
     async def run(self) -> InfeasibilityCertificate | None:
-        """Return once a solution is accepted, when steps no longer pay, or with a certificate."""
+        """Return once a solution is accepted, when progress stops, or with a certificate."""
         model, state, run = self._model, self._state, self._run
         ray: Vector | None = None
         most_accurate: tuple[Point, Report, float, IterateNorms] | None = None
         while True:
-            # Sweep 1: judge the iterate, and solve for the predictor, (14.30).
+            # Sweep 1: test the iterate, and solve for the predictor, (14.30).
             it = state.it
             point = await model.point(it.u, self._sides.multipliers(it.z))
             point, own = await model.residuals(point)
@@ -109,7 +112,7 @@ class Mehrotra:
             if not (max(now) < np.inf and now.x < PC.DIVERGED * model.sizes.spread):
                 break
 
-            # Near the end, the active set makes the point exact.
+            # Near the solution, or on a stall, polish the point with the active-set method.
             is_last = self._has_stalled(report.error, now)
             if is_last or report.error < min(
                 ActiveSetRules.POLISH_BELOW, state.polished_at / ActiveSetRules.REPOLISH_FACTOR
@@ -120,7 +123,7 @@ class Mehrotra:
                 if is_last:
                     break
 
-            # Sweeps 2 and 3. A point whose predictor leaves x where it is needs no polishing.
+            # Sweeps 2 and 3. Accept a point that meets the test if its predictor is negligible.
             is_met = run.is_met(report)
             if not is_met:
                 run.count_step()
@@ -192,7 +195,7 @@ class Mehrotra:
     async def _step(
         self, solve: PendingSolve | None, now: IterateNorms
     ) -> tuple[Iterate, _StepBounds] | None:
-        """Regularize more until the solve is good enough."""
+        """Return the step, raising δ until the solve is accurate enough. Return None on failure."""
         state, enough = self._state, max(now.dual, now.mu / now.x) / PC.PROXIMAL_RATIO
         goal = min(PC.FORCING * max(min(now.primal, now.dual), now.mu), enough)
         for tries in range(PC.MAX_FACTORIZATIONS):
@@ -215,7 +218,7 @@ class Mehrotra:
         comm, newton, system = self._comm, self._newton, solve.system
         if (du := await solve.finish(comm, [1], goal / PC.PREDICTOR_SHARE)) is None:
             return None, None, np.inf
-        # Sweep 2. What the predictor's solve has left rides too, as a refinement at no cost.
+        # Sweep 2. Adding the predictor's residual to the corrector refines it at no cost.
         affine = newton.expand(du, 0.0)
         second_order = -affine.s * affine.z
         centering, correcting = newton.centering_rhs(1.0), newton.centering_rhs(second_order)
@@ -244,7 +247,7 @@ class Mehrotra:
         return _StepBounds(*rates, products.ravel().tolist())
 
     def _advance(self, now: IterateNorms, step: Iterate, bounds: _StepBounds) -> Vector | None:
-        """Take the step, (14.38). Return it if it may prove that there is no solution."""
+        """Take the step, (14.38). Return it if it may certify infeasibility or unboundedness."""
         state, sides, (u, _, s, z) = self._state, self._sides, self._state.it
         left = bounds.gap(*bounds.lengths(1.0)) / now.gap if now.gap else 0.0
         primal, dual = bounds.lengths(
@@ -263,7 +266,7 @@ class Mehrotra:
         return step.u if is_far or min(primal, dual) < PC.RAY_STEP_LENGTH else None
 
     def _has_stalled(self, error: float, now: IterateNorms) -> bool:
-        """Whether no error has fallen for a while, or x does not settle though the test is met."""
+        """Whether the errors have stopped falling, x does not converge, or no steps are left."""
         state, run = self._state, self._run
         if not state.is_counted:
             errors = np.array([error, now.mu, now.primal, now.dual])
@@ -302,7 +305,7 @@ class Mehrotra:
 
 
 def interior_point(sides: Sides, u: Vector, s: Vector, z: Vector) -> Iterate:
-    """An inequality's multiplier is that of its sides. v is found when it is needed."""
+    """Build an iterate whose inequality multipliers come from z. Its v is a placeholder."""
     return Iterate(np.where(sides.inequalities, sides.multipliers(z), u), u, s, z)
 
 

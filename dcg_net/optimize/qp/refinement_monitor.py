@@ -1,4 +1,4 @@
-"""When the iterative refinement for one working set has settled or stalled, and how exact x is.
+"""Convergence and stall tests for the iterative refinement on one working set.
 
 A short step shows that x is accurate only if the regularization has not held it back. Where it has,
 a residual stays as it is: the dual one along a direction with less curvature than ρ, and the primal
@@ -20,19 +20,19 @@ from dcg_net.solvers.reduction import Max
 
 
 class SolveResiduals(NamedTuple):
-    """The largest entries, in the method's units."""
+    """The max-norms of one solve's residuals and step, in scaled units."""
 
     rounding: Max[float]
-    """What rounding may leave in the next two."""
+    """The rounding error to expect in `dual` and `primal`."""
     dual: Max[float]
     primal: Max[float]
     dx: Max[float]
     dy: Max[float]
-    """The step in the variables and in the multipliers, before its acceleration."""
+    """The step in the variables and in the multipliers, before Anderson acceleration."""
 
 
 class RefinementMonitor:
-    """It takes the swarm's figures, so all agents decide alike."""
+    """Tracks refinement from norms that are reduced over all agents, so that all decide alike."""
 
     _residuals: SolveResiduals
     _norms: StepNorms
@@ -51,7 +51,7 @@ class RefinementMonitor:
     def is_settled(
         self, now: SolveResiduals, norms: StepNorms, changes: int, tolerance: Tolerance
     ) -> bool:
-        """Take note of a solve, after which so many limits change sides. Say whether x is final."""
+        """Record a solve that led to `changes` working-set changes. Return whether x is final."""
         noise, gain = Rules.ROUNDING * now.rounding, Refinement.GAIN
         is_drifting = now.primal > noise and now.dx > Rules.ROUNDING * norms.rounding_step[0]
         if self.solves:
@@ -63,12 +63,12 @@ class RefinementMonitor:
         self._residuals, self._norms, self.solves = now, norms, self.solves + 1
         self._is_short = norms.is_short(tolerance) and not self._is_dual_stuck
         is_final = self._is_short and not (is_drifting and self.sigma > Rules.DEPENDENT_ROWS)
-        # Without strict complementarity, limits may change sides for ever while x stays.
+        # Without strict complementarity, the working set may cycle while x stays fixed.
         was_final, self._was_final = self._was_final, is_final
         return is_final and (was_final or not changes)
 
     def has_stalled(self, report: Report) -> bool:
-        """Take note of the latest solve's termination test. Say whether refinement still pays."""
+        """Record the latest termination test. Return True if refinement should stop."""
         error, norm, gain = report.error, self._norms.relative, Refinement.GAIN
         self._stalls += not (error < gain * self._least_error or norm < gain * self._least_norm)
         self._least_error, self._least_norm = (

@@ -1,14 +1,16 @@
 """One agent's side of a QP. These are tried in turn, until one gives a solution:
 
-    1. x = 0, if no constant keeps the solution from there
+    1. x = 0, if the cost has no linear term and zero is feasible
     2. the interior point, from where a stopped call left it
-    3. the active set, from the start's working set or else from an empty one
+    3. the active set, from the start's working set, or from an empty one if the solves are direct
     4. the interior point, from a warm start
     5. the interior point, from a cold start and with a new scaling
     6. the diagnosis, which ends the call if the problem is infeasible or unbounded
-    7. the interior point, from further inside
+    7. the interior point, from a cold start with larger slacks and multipliers
 
-Before them, one reduction tells whether all agents can keep their last scaling. In a control loop
+If 2 runs, 3 and 4 are skipped.
+
+First, one reduction tells whether all agents can keep their last scaling. In a control loop
 it shares the sweep of the job's agreement, and so does the first solve of 3.
 """
 
@@ -66,7 +68,7 @@ class QPMethod:
         self._active_set: ActiveSet | None = None
         self.rider: Rider | None = None
         self.state: MehrotraState | None = None
-        """What a later call needs, to go on where this one is stopped."""
+        """The interior-point state, from which a later call resumes if this one is stopped."""
 
     async def open(self, is_warm: bool) -> SetupFlags:
         """Do the local set-up, and make a warm start's first solve the `rider` of the reduction."""
@@ -122,13 +124,13 @@ class QPMethod:
         if not (self._active_set and reuses_scaling and how.is_warm):
             self._active_set = self._first_working_set(model)
 
-        # 1 to 4.
+        # Attempts 1 to 4 of the module's docstring.
         self.state = how.state
         if await self._try_shortcuts(model, how, flags):
             return
 
-        # 5 to 7.
-        if reuses_scaling:  # that was for an earlier cost and other limits
+        # Attempts 5 to 7.
+        if reuses_scaling:  # the old scaling was made for another cost and other limits
             model = await self._prepare(flags)
         certificate = await self._interior_point(model)
         if not run.record.is_solved:
@@ -148,22 +150,25 @@ class QPMethod:
         self._run.record.accept(point, (await comm.reduce(own))[0].report(), None)
 
     async def _try_shortcuts(self, model: ScaledQP, how: Start, flags: SetupFlags) -> bool:
+        """Make attempts 1 to 4. Return whether one of them has found a solution."""
         run, start, active_set, record = self._run, self._start, self._active_set, self._run.record
         assert active_set is not None
         has_guess = how.is_warm or not flags.has_inequalities
+        # 1. x = 0.
         if model.sizes.is_zero:
             point, report = await model.judge(Point(*map(np.zeros_like, start)))
             if run.is_met(report):
                 record.accept(point, report)
                 return True
+        # Rebuild a stopped call's state from its point, if it was not kept.
         state = how.state
         if how.is_unfinished and not (state or how.steps):
             state = await resumed_start(model, _sides(model), *await model.complete_nodes(start))
         if state or not has_guess:
             await model.judge(start)
-        if state:
+        if state:  # 2. Resume the interior point.
             await self._interior_point(model, state)
-        elif has_guess:
+        elif has_guess:  # 3 and 4. The start gives a working set, or there are no inequalities.
             updates = ActiveSetRules.WARM_UPDATES - how.steps
             await active_set.run(
                 updates, None if how.is_warm and flags.start_is_infeasible else start, how.is_warm
@@ -171,7 +176,7 @@ class QPMethod:
             if how.is_warm and flags.has_inequalities and not record.is_solved:
                 nodes = await model.complete_nodes(start)
                 await self._interior_point(model, await warm_start(model, _sides(model), *nodes))
-        elif run.shared.tree:  # iterative solves cost too much for a cold active set
+        elif run.shared.tree:  # 3, from an empty working set. Iterative solves would cost too much.
             zero = np.zeros(model.form.size)
             await ActiveSet(model, zero, zero).run(ActiveSetRules.COLD_UPDATES)
         return record.is_solved
