@@ -1,11 +1,11 @@
 """One agent's side of a QP. These are tried in turn, until one gives a solution:
 
-    1. x = 0, if no constant keeps the solution from there
-    2. the active set, from the start's working set or else from an empty one
+    1. x = 0, if the cost has no linear term and zero is feasible
+    2. the active set, from the start's working set or from an empty one if the solves are direct
     3. the interior point, from a warm start that is not too far off
     4. the interior point, from a cold start and with a new scaling
     5. the diagnosis, which ends the call if the problem is infeasible or unbounded
-    6. the interior point, from further inside
+    6. the interior point, from a cold start with larger slacks and multipliers
 
 Before them, one reduction tells whether all agents can keep their last scaling. In a control loop
 it shares the sweep of the job's agreement, and so does the first solve of 2.
@@ -116,27 +116,20 @@ class QPMethod:
 
         `flags` is the result of `open`, if that has been through a sweep already.
         """
-        run, kept = self._run, self._kept
+        run = self._run
         if not flags:
             own = await self.open(how.is_warm)
             (flags,) = await run.comm.reduce(own, rider=self.rider)
         await require_consistent_bounds(
             run.comm, self._data, self._problem, flags.has_crossed_bounds
         )
-        has_guess = how.is_warm or not flags.has_inequalities
-        reuses_scaling = (
-            flags.prepared and has_guess and not (flags.has_new_matrices and flags.is_not_convex)
-        )
-        if reuses_scaling and (model := self._model):
-            model.sizes = model.qp.magnitudes(model.prepared.equilibration, flags.sample)
-            kept.prepared = model.prepared
-            if self._active_set and how.is_warm:
-                self._active_set.conclude(flags.inertia)
+        if reused := self._model_with_last_scaling(how, flags):
+            model = reused
         else:
             model, how = await self._prepare(flags), how._replace(steps=0, state=None)
-        if not (self._active_set and reuses_scaling and how.is_warm):
-            self._active_set = self._first_working_set(model)
+            self._active_set = None
 
+        # 1 and 2, unless a stopped call had got further.
         self.state = how.state
         if self.state:
             await model.judge(self._start)
@@ -153,7 +146,7 @@ class QPMethod:
 
         # 4 and 5. From a cold start, and then the diagnosis.
         if state.stage is Stage.COLD:
-            if reuses_scaling and not state.interior:  # that was for an earlier cost and limits
+            if reused and not state.interior:  # its scaling was for another cost and other limits
                 model = await self._prepare(flags)
             certificate = await self._interior_point(model, state)
             if run.record.is_solved:
@@ -176,12 +169,25 @@ class QPMethod:
         point, own = await qp.residuals(self._start, units)
         self._run.record.accept(point, (await comm.reduce(own))[0].report(), None)
 
+    def _model_with_last_scaling(self, how: Start, flags: SetupFlags) -> ScaledQP | None:
+        """Return None if the problem must be scaled anew, or its convexity checked."""
+        model, starts_cold = self._model, flags.has_inequalities and not how.is_warm
+        may_not_be_convex = flags.has_new_matrices and flags.is_not_convex
+        if not (model and flags.prepared) or starts_cold or may_not_be_convex:
+            return None
+        model.sizes = model.qp.magnitudes(model.prepared.equilibration, flags.sample)
+        self._kept.prepared = model.prepared
+        if self._active_set and how.is_warm:
+            self._active_set.conclude(flags.inertia)
+        else:
+            self._active_set = None
+        return model
+
     async def _try_without_interior_point(
         self, model: ScaledQP, how: Start, flags: SetupFlags
     ) -> bool:
         """1 and 2. Say whether a solution has been accepted."""
-        run, start, active_set = self._run, self._start, self._active_set
-        assert active_set is not None
+        run, start = self._run, self._start
         if model.sizes.is_zero:
             point, report = await model.judge(Point(*map(np.zeros_like, start)))
             if run.is_met(report):
@@ -196,6 +202,7 @@ class QPMethod:
         if how.is_warm or not flags.has_inequalities:
             candidate = None if how.is_warm and flags.start_is_infeasible else start
             updates = ActiveSetRules.WARM_UPDATES - how.steps
+            active_set = self._active_set or self._first_working_set(model)
             return await active_set.run(updates, candidate, how.is_warm)
         await model.judge(start)
         if not run.shared.tree:  # iterative solves cost too much for a cold active set
