@@ -105,6 +105,11 @@ class Plan:
         graph.add_edges_from(p for p in itertools.combinations(linked, 2) if p[1] in linked[p[0]])
         return graph
 
+    def sharers(self, job):
+        """Every two agents with an index in common."""
+        held = {n: set(b.indices) for n, b in zip(self.names, self.jobs[job][0], strict=True)}
+        return nx.Graph((a, b) for a, b in itertools.combinations(held, 2) if held[a] & held[b])
+
 
 def _kind_of(seed, kind):
     return kind or IN_TWELVE.get(seed % 12) or SHARES[seed % len(SHARES)]
@@ -192,6 +197,8 @@ def _wide_index_sets(rng, agents):
 def _add_firewalls(rng, plan):
     """Ways in can be dialed, neighbors at least one way round, and perhaps nobody else at all."""
     graphs, sparse = list(map(plan.neighbors, range(len(plan.jobs)))), rng.random() < 0.5
+    if plan.kind in ("qp", "nlp", "serving"):  # the optimizer picks other pairs of a wide index
+        graphs = [plan.sharers(job) for job in range(len(plan.jobs))]
     for pair in itertools.combinations(plan.names, 2):
         needed = any(graph.has_edge(*pair) for graph in graphs)
         both = [pair, pair[::-1]]

@@ -207,3 +207,8 @@ def violates(seed, kind, what):
     except Violation as violation:
         return str(violation).startswith(what)
     return False
+
+
+def test_a_new_model_links_no_agents_by_the_last_ones_numbers():
+    """Its new coupling row has the number of an old shared variable, behind a firewall."""
+    assert played(1142, None).judge() == "converged"

@@ -112,9 +112,8 @@ class Optimization(Work[Solution]):
         keys = self._structure.to_bytes(8), part.coupling_digest.to_bytes(8)
         self._input = digest(*keys, part.lb, part.ub, part.b, *inputs).to_bytes(8)
         self.digest = digest(self._input, self.terms.encode()).to_bytes(8)
-        # Until it has its numbers, an agent with names keeps the neighbors that it has.
-        rows = None if part.shared or part.row_labels else part.indices
-        self.indices = numbers.indices if (numbers := self._numbering) else rows
+        numbers = self._numbering
+        self.indices = numbers.indices if numbers else numbering.provisional(part, kept.numbering)
         self._began = time.perf_counter()
         self._before: tuple[float, dict[str, int]] | None = None
         """The stopwatch and the traffic."""
@@ -219,7 +218,7 @@ class Optimization(Work[Solution]):
         return self._start is not None
 
     async def _number(self, net: Channel, key: int) -> None:
-        part, declared = self._part, self.indices
+        part, declared = self._part, np.asarray(self.indices)
         described = await net.gather(numbering.describe(part))
         is_convex = isinstance(part, QPData)
         found = numbering.number(part, net.place.rank, net.names, described, key, is_convex)
@@ -228,7 +227,7 @@ class Optimization(Work[Solution]):
         self._kept.renumber(self._structure, found)
         self.indices = found.indices
         # All must have their numbers before any agent's new indices end this epoch.
-        moved = declared is None or not np.array_equal(declared, found.indices)
+        moved = not np.array_equal(declared, found.indices)
         if (await net.reduce(Flag(moved)))[0].anywhere:
             raise NewIndices
 

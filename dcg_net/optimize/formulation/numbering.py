@@ -56,6 +56,16 @@ class _Names(NamedTuple):
     is_lone: np.ndarray
 
 
+def provisional(part: PartData, earlier: Numbering | None) -> Indices:
+    """Return the indices to declare until the agents have numbered this part.
+
+    An index of another numbering could make neighbors of two agents that share nothing, and that
+    may be unable to reach each other. So only rows count, and of them none that is new.
+    """
+    rows = part.indices[:0] if part.shared or part.row_labels else part.indices
+    return rows[np.isin(rows, earlier.indices)] if earlier else rows
+
+
 def describe(part: PartData) -> bytes:
     """Return what the other agents need to know."""
     lengths = np.array([at.size for at in part.shared.values()], np.int64)
