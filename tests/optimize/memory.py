@@ -21,7 +21,10 @@ _attempts = itertools.count()
 @lru_cache(maxsize=4)
 def _links(held):
     """They last from call to call, as a daemon's do."""
-    return connect({name: np.frombuffer(indices, np.int64) for name, indices in held})
+    nets = connect({name: np.frombuffer(indices, np.int64) for name, indices in held})
+    for net in nets:
+        net.groups = len(net.place.leaders)  # a rider reaches only its own group's tree
+    return nets
 
 
 async def _attempt(work, net, solve_id):

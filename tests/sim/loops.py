@@ -62,7 +62,7 @@ class LoopWorld(LastingWorld):
             elif mishap == "long step":
                 life.process.long_steps.append(min(2 * seconds, 3))
             elif mishap == "cancel at once":
-                life.node.jobs.end_call(Call(step if stepped else None), CANCELLED)
+                self._cancel_at_once(life, step if stepped else None)
                 continue
             try:
                 async with asyncio.timeout(seconds if mishap == "cancel" else None):
@@ -77,6 +77,9 @@ class LoopWorld(LastingWorld):
             elif isinstance(outcome, Exception) and stepped and rng.random() < 0.5:
                 break
         return step + 1
+
+    def _cancel_at_once(self, life, step):
+        life.node.jobs.end_call(Call(step), CANCELLED)
 
     async def _call(self, life, problem, kind, deadline):
         name, node = life.process.name, life.node

@@ -19,6 +19,8 @@ from tests.sim.world import Life
 TOLERANCE = 1e-8
 ERROR = 100 * TOLERANCE
 """Variables and costs are of about unit size."""
+HOPS = 50_000
+"""With no relay, a schedule's optimizations take some thousand rounds of several hops each."""
 
 
 @dataclass
@@ -74,6 +76,13 @@ class OptimizingWorld(LoopWorld):
         sample = step - (step % 2 and self.chance("repeat", step).random() < 0.3)
         sets, seed = [block.indices for block in self.plan.jobs[model][0]], self.plan.seed
         return Program(sets, self.ties, self.nonlinear, (seed, 0, model), (seed, 1, sample))
+
+    def time_limit(self):
+        return super().time_limit() + HOPS * self.plan.latency
+
+    def _cancel_at_once(self, life, step):
+        """By the owner's way, on which it cannot overtake the end of the call before."""
+        api.attach(life.node)._forfeit(step)
 
     async def _call(self, life, problem, kind, deadline):
         name, model = life.process.name, self._model(problem)

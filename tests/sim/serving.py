@@ -9,7 +9,7 @@ from dcg_net.agent.serving.submission import Submission
 from dcg_net.apps import Solution
 from dcg_net.solvers.options import SolverOptions
 from tests.sim.lasting import LAST, LastingWorld
-from tests.sim.optimizing import check_optimum
+from tests.sim.optimizing import HOPS, check_optimum
 from tests.sim.oracles import require
 from tests.sim.programs import TIES, Program
 
@@ -31,6 +31,9 @@ class ServingWorld(LastingWorld):
         self.optimizes, self.ties = rng.random() < 0.5, rng.choice(TIES)
         self.posed, self.warm_starts = cache(self._posed), 0
         self._options = {"relay": rng.choice([0, 100])} if self.optimizes else plan.jobs[0][1]
+
+    def time_limit(self):
+        return super().time_limit() + self.optimizes * HOPS * self.plan.latency
 
     def options(self, problem):
         return self._options

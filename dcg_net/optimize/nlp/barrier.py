@@ -267,7 +267,8 @@ class BarrierMethod:
 
     async def step_norm(self, mu: float) -> float:
         """Return this agent's norm of the unrefined step for that μ."""
-        du = await self._unrefined(self.current.solve, [1, mu])
+        goal = Barrier.MAX_RESIDUAL * self.current.errors.total(0)
+        du = await self.current.solve.finish(self._comm, [1, mu], goal, limited=False)
         return math.inf if du is None else self.model.step_norm(self.state.it.u, du)
 
     async def centered_norm(self) -> float:
@@ -278,14 +279,11 @@ class BarrierMethod:
         """
         (u, _, s, z), system = self.state.it, self.current.solve.system
         solve, _ = await system.begin(self._comm, [self.current.rhs(s * z)])
-        if (du := await self._unrefined(solve, [1])) is None:
+        goal = Barrier.FORCING * self.run.tolerance.rtol
+        if (du := await solve.finish(self._comm, [1], goal, limited=False)) is None:
             return math.inf
         is_held = 2 * rate_to_boundary(z, self.current.newton.expand(du, s * z).z) < 1
         return self.model.step_norm(u, du) if is_held else math.inf
-
-    async def _unrefined(self, solve: PendingSolve, weights: list[float]) -> Vector | None:
-        goal = Barrier.MAX_RESIDUAL * self.current.errors.total(0)
-        return await solve.finish(self._comm, weights, goal, limited=False)
 
     async def refined_direction(
         self, solve: PendingSolve, weights: list[float], rhs: Vector, goal: float
