@@ -28,6 +28,7 @@ OPTIONS = [
 
 
 @pytest.mark.parametrize("shape", WIDE)
+@pytest.mark.slow
 async def test_every_method_and_share_give_all_holders_the_same_right_bits(shape):
     blocks = random_blocks(WIDE[shape])
     total = np.zeros(max(block.size for block in blocks))
@@ -61,6 +62,7 @@ async def test_large_blocks_with_many_wide_indices_are_set_up_beside_the_event_l
 
 
 @pytest.mark.parametrize("shape", [shape for shape in WIDE if shape != "all hold the same"])
+@pytest.mark.slow
 async def test_only_with_a_relay_does_an_agent_receive_an_index_that_it_lacks(shape, monkeypatch):
     blocks, marks = marked_blocks(WIDE[shape])
     seen, held = tap(monkeypatch, marks), {f"a{k}": set(s) for k, s in enumerate(WIDE[shape])}
@@ -109,6 +111,7 @@ async def test_regrouping_makes_an_index_wide_and_goes_on_without_the_root_of_it
             assert await links() == expected
 
 
+@pytest.mark.slow
 def test_launched_daemons_with_common_indices_use_one_link_and_six_frames_each():
     blocks = random_blocks([range(10)] * 30)
     with Swarm(30) as swarm:
@@ -119,6 +122,7 @@ def test_launched_daemons_with_common_indices_use_one_link_and_six_frames_each()
 
 
 @pytest.mark.parametrize("tightest", [0, 1, 11])
+@pytest.mark.slow
 async def test_a_variable_that_twelve_share_obeys_the_tightest_of_their_bounds(tightest):
     """The holder of that bound is the tree's root, an inner agent, or a leaf."""
     bounds = 1.0 + (np.arange(12) - tightest) % 12

@@ -46,6 +46,7 @@ def random_program():
         ),
     ],
 )
+@pytest.mark.slow
 def test_bounds_and_equalities_count_beside_l_and_u(cli, rows):
     savemat("qp.mat", {"P": [[4, 1], [1, 2]], "q": [1, 1], "lb": 0, "ub": 0.7} | rows)
     assert_allclose(optimize("qp.mat")[1], [0.3, 0.7], atol=1e-8)

@@ -48,6 +48,7 @@ def test_generated_households_get_a_central_solvers_optimum(cli):
     assert "one more agent" in cli.refusal("generate", "households", "--agents=2", "--out=street")
 
 
+@pytest.mark.slow
 def test_a_split_file_keeps_its_optimum_and_the_order_of_x(cli):
     savemat("qp.mat", QUADPROG)
     assert "2 parts" in cli.run("split", "qp.mat", "--agents", 2, "--out", "parts").out
@@ -66,6 +67,7 @@ def test_split_takes_a_cost_alone_for_a_linear_system(cli):
     assert Block.load("blocks/agent0.npz").s.tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_daemons_save_x_and_the_multipliers_and_collect_joins_them(cli, by_hand):
     for one in by_hand("--relay=all"):
         assert (one.exits(), one.report["cost"]) == (0, pytest.approx(3.375))

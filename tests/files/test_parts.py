@@ -67,6 +67,7 @@ NAMES = st.recursive(st.text() | st.integers(), lambda names: st.lists(names).ma
 @ENDINGS
 @settings(max_examples=30)
 @given(st.sets(NAMES | st.text("'\"\\(), é"), max_size=3))
+@pytest.mark.slow
 def test_any_shared_names_load_back(tmp_path_factory, ending, names):
     qp, path = QP(B=EYE, shared=dict.fromkeys(names, 1)), tmp_path_factory.getbasetemp()
     qp.save(path / f"names{ending}")
@@ -152,6 +153,7 @@ ARRAY_NAMES = [*PART, "ub", "lower", "shared", "variables", "held", "B_row", "A_
 
 @ENDINGS
 @given(st.dictionaries(st.sampled_from(ARRAY_NAMES), ODD_ARRAYS, min_size=1, max_size=2))
+@pytest.mark.slow
 def test_a_sound_file_with_any_arrays_is_read_or_refused(tmp_path_factory, ending, changes):
     """Damage to the bytes of an archive seldom gets past its checksums."""
     path = tmp_path_factory.getbasetemp() / f"part{ending}"

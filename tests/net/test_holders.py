@@ -72,6 +72,7 @@ def test_a_wide_index_has_a_tree_among_its_holders_and_no_other_link(shape):
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_random_overlaps_of_wide_and_other_indices_have_such_trees(seed):
     rng = random.Random(seed)
     held = [set() for _ in range(rng.randint(9, 24))]

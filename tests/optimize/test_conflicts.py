@@ -210,7 +210,8 @@ def named_rows(swarm, guilty, form):
     return named
 
 
-FORMS = pytest.mark.parametrize("form", [as_qp, as_callbacks, as_casadi])
+AS_NLPS = [pytest.param(form, marks=pytest.mark.slow) for form in (as_callbacks, as_casadi)]
+FORMS = pytest.mark.parametrize("form", [as_qp, *AS_NLPS])
 
 
 @FORMS

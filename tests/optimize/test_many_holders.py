@@ -56,6 +56,7 @@ def test_tanks_with_one_supply_agree_with_a_central_solver(count, holds, ring):
 
 
 @pytest.mark.parametrize("count", [4, 8, 9, 20])
+@pytest.mark.slow
 def test_a_chain_with_a_common_row_needs_no_relay(count):
     default, relayed = (optimize(tanks(count), relay=r)["t00"] for r in (0, "all"))
     assert (default.converged, default.exact_relay) == (True, 0)

@@ -27,7 +27,7 @@ def with_repeated_rows(whole, random):
 @pytest.mark.parametrize("rewrite", [as_it_is, in_other_units, with_repeated_rows])
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
-    "seeds", [range(2), pytest.param(range(2, 16), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(1), pytest.param(range(1, 16), marks=pytest.mark.slow)], ids=str
 )
 def test_status_and_answer(seeds, kind, rewrite):
     for seed in seeds:

@@ -119,6 +119,7 @@ def test_it_backs_away_from_a_point_where_the_integrator_fails(solve, options):
 
 @pytest.mark.parametrize("form", [one_agent, two_agents])
 @pytest.mark.parametrize("name", ["HS1", "HS71", "HS100"])
+@pytest.mark.slow
 def test_calls_of_one_step_each_go_on_where_the_last_stopped(name, form):
     parts, solutions = form(name), None
     (agent, at_once), *_ = optimize(parts).items()

@@ -215,6 +215,7 @@ def test_a_plain_start_of_the_wrong_length_is_refused():
         optimize({"coal": GENERATORS["coal"]}, {"coal": np.ones(3)})
 
 
+@pytest.mark.slow
 def test_launched_daemons_start_from_solutions_or_arrays():
     cold = converged(launch_qp(GENERATORS, deadline=60))
     warm = converged(launch_qp(GENERATORS, start=cold))
@@ -223,6 +224,7 @@ def test_launched_daemons_start_from_solutions_or_arrays():
     assert_allclose([s.x for each in (cold, warm, mixed) for s in each.values()], 1.5)
 
 
+@pytest.mark.slow
 def test_launched_daemons_stop_at_the_deadline():
     n = 20_000
     eye = sparse.eye_array(n, format="csr")

@@ -19,8 +19,8 @@ from tests.sim.world import Life
 TOLERANCE = 1e-8
 ERROR = 100 * TOLERANCE
 """Variables and costs are of about unit size."""
-HOPS = 50_000
-"""With no relay, a schedule's optimizations take some thousand rounds of several hops each."""
+HOPS = 500_000
+"""With no relay, a schedule's optimizations take up to 10,000 iterations of 50 hops each."""
 
 
 @dataclass
