@@ -218,7 +218,7 @@ class Optimization(Work[Solution]):
         return self._start is not None
 
     async def _number(self, net: Channel, key: int) -> None:
-        part, declared = self._part, np.asarray(self.indices)
+        part, declared = self._part, self.indices
         described = await net.gather(numbering.describe(part))
         is_convex = isinstance(part, QPData)
         found = numbering.number(part, net.place.rank, net.names, described, key, is_convex)
@@ -227,7 +227,7 @@ class Optimization(Work[Solution]):
         self._kept.renumber(self._structure, found)
         self.indices = found.indices
         # All must have their numbers before any agent's new indices end this epoch.
-        moved = not np.array_equal(declared, found.indices)
+        moved = declared is None or not np.array_equal(declared, found.indices)
         if (await net.reduce(Flag(moved)))[0].anywhere:
             raise NewIndices
 

@@ -56,14 +56,16 @@ class _Names(NamedTuple):
     is_lone: np.ndarray
 
 
-def provisional(part: PartData, earlier: Numbering | None) -> Indices:
+def provisional(part: PartData, earlier: Numbering | None) -> Indices | None:
     """Return the indices to declare until the agents have numbered this part.
 
-    An index of another numbering could make neighbors of two agents that share nothing, and that
-    may be unable to reach each other. So only rows count, and of them none that is new.
+    None keeps the neighbors that an agent has, which is all that one with names can do. A new row
+    must wait too: its number may be an old shared variable's, and so make neighbors of two agents
+    that share nothing and may be unable to reach each other.
     """
-    rows = part.indices[:0] if part.shared or part.row_labels else part.indices
-    return rows[np.isin(rows, earlier.indices)] if earlier else rows
+    if part.shared or part.row_labels:
+        return None
+    return part.indices[np.isin(part.indices, earlier.indices)] if earlier else part.indices
 
 
 def describe(part: PartData) -> bytes:
